@@ -1,0 +1,1 @@
+"""Block norms, regularizers, the dual step and the two Optax adapters."""

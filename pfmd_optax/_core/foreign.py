@@ -1,0 +1,102 @@
+"""Turns any Optax transformation into a learner."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.adapter import Adapted
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.numerics import Tree, max_radius, saturate
+
+
+class ForeignState(NamedTuple):
+    """The state of a transformation that serves as a learner.
+
+    Attributes:
+        inner: The transformation's own state.
+        offset: The sum of its updates.
+    """
+
+    inner: optax.OptState
+    offset: Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Foreign(Learner):
+    """Runs a transformation on parameters of its own, start + offset."""
+
+    transformation: optax.GradientTransformation
+    blocks: Blocks
+
+    def init(self, start: Tree) -> ForeignState:
+        # Some transformations keep the parameters, or one buffer twice.
+        inner = jax.tree.map(jnp.copy, self.transformation.init(start))
+        return ForeignState(inner, optax.tree.zeros_like(start))
+
+    def step(
+        self,
+        state: ForeignState,
+        gradient: Vector,
+        context: Context,
+        rate: ArrayLike = 1.0,
+    ) -> tuple[ForeignState, Report]:
+        updates, inner = optax.with_extra_args_support(self.transformation).update(
+            self.blocks.value(gradient),
+            state.inner,
+            optax.tree.add(context.start, state.offset),
+            **context.extra,
+        )
+        offset = jax.tree.map(
+            lambda x, update: saturate(x + rate * update, max_radius(x.dtype)),
+            state.offset,
+            updates,
+        )
+        return ForeignState(inner, offset), Report()
+
+    def iterate(self, state: ForeignState) -> Vector:
+        return self.blocks.measure(state.offset)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reblocked(Learner):
+    """A learner seen through other blocks than its own."""
+
+    inner: Learner
+    blocks: Blocks
+
+    def init(self, start: Tree) -> Any:
+        return self.inner.init(start)
+
+    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
+        gradient = self.inner.blocks.measure(self.blocks.value(gradient), any_scale=True)
+        return self.inner.step(state, gradient, context)
+
+    def iterate(self, state: Any) -> Vector:
+        return self.blocks.measure(self.inner.blocks.value(self.inner.iterate(state)))
+
+
+def require_transformation(name: str, value: Any) -> None:
+    if not all(callable(getattr(value, x, None)) for x in ("init", "update")):
+        raise checks.refuse(name, value, "an Optax gradient transformation")
+
+
+def as_learner(
+    name: str, inner: Any, norm: Norm | None = None, axis_name: AxisName = None
+) -> Learner:
+    """The learner behind a wrapper's argument. None keeps its own norm or axis."""
+    require_transformation(name, inner)
+    learner = inner.learner if isinstance(inner, Adapted) else None
+    own = Blocks() if learner is None else learner.blocks
+    blocks = Blocks(
+        own.kind if norm is None else norm,
+        own.axis_name if axis_name is None else axis_name,
+    )
+    if learner is None:
+        return Foreign(inner, blocks)
+    return learner if blocks == own else _Reblocked(learner, blocks)

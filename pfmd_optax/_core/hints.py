@@ -1,0 +1,32 @@
+"""The `hint` argument of `update`: a bound on the next gradient."""
+
+import jax
+import jax.numpy as jnp
+
+from pfmd_optax._core.blocks import Blocks, Scalars
+from pfmd_optax._core.learner import Context, Report
+
+
+def read_hint(blocks: Blocks, context: Context) -> tuple[Scalars, Report]:
+    """The hint of each block, from one number or a tree of them."""
+    hint, like = context.extra["hint"], context.start
+    structure = jax.tree.structure(hint)
+    if jax.tree_util.all_leaves([hint]) and jnp.ndim(hint) == 0:
+        hints = blocks.full(like, hint)
+    elif blocks.kind != "global" and structure == jax.tree.structure(like):
+        hints = blocks.gather(hint, like)
+    else:
+        hints = None
+    if jax.tree.map(jnp.shape, hints) != jax.tree.map(jnp.shape, blocks.full(like)):
+        raise ValueError(
+            f"`hint` must be one number, or one for each block of norm={blocks.kind!r} "
+            f"in a tree like the parameters, got shapes {jax.tree.map(jnp.shape, hint)}."
+        )
+    broken = blocks.any(jax.tree.map(lambda x: ~jnp.isfinite(x), hints))
+    return hints, Report(rejected=broken)
+
+
+def write_hint(blocks: Blocks, context: Context, hints: Scalars) -> Context:
+    """The context with these hints, in the form that a user would pass."""
+    hint = hints if blocks.kind == "global" else blocks.spread(hints, context.start)
+    return context.with_extra(hint=hint)

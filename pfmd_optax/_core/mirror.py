@@ -1,0 +1,107 @@
+"""The one dual step under all the paper's learners.
+
+For a radial ψ and a norm penalty, centered mirror descent acts on θ = ∇ψ(w):
+subtract the gradient, shorten by the penalty, and map back with
+w = θ/‖θ‖ · (Ψ′)⁻¹(‖θ‖).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import regularizers
+from pfmd_optax._core.blocks import Blocks, Scalars, Vector
+from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.numerics import Sum, Tree
+from pfmd_optax._core.penalties import Penalty
+from pfmd_optax._core.regularizers import Radial, Regularizer
+
+
+class MirrorState(NamedTuple):
+    """The state of centered mirror descent.
+
+    Attributes:
+        dual: θ, in units of the regularizer's bound.
+        sums: The regularizer's running sums, by name.
+        rounds: The number of gradients seen.
+    """
+
+    dual: Vector
+    sums: dict[str, Sum]
+    rounds: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Mirror(Learner):
+    """Centered mirror descent on linear losses."""
+
+    regularizer: Regularizer
+    penalty: Penalty | None
+    blocks: Blocks
+
+    def init(self, start: Tree) -> MirrorState:
+        return MirrorState(
+            self.blocks.measure(optax.tree.zeros_like(start)),
+            {name: self.blocks.empty_sum(start) for name in self.regularizer.sums},
+            jnp.zeros((), jnp.int32),
+        )
+
+    def step(
+        self, state: MirrorState, gradient: Vector, context: Context
+    ) -> tuple[MirrorState, Report]:
+        gradient, report = self.admit(gradient)
+        norm = self.blocks.norm(gradient)
+        state = self.descend(self.observe(state, norm), self.blocks.value(gradient))
+        return self.shrink(state, norm), report
+
+    def iterate(self, state: MirrorState) -> Vector:
+        def radius(slope: jax.Array, seen: regularizers.Seen) -> jax.Array:
+            return regularizers.radius(self.regularizer, slope, seen)
+
+        radii = self._evaluate(radius, self.blocks.norm(state.dual), state)
+        return self.blocks.resize(state.dual, radii)
+
+    def admit(self, gradient: Vector) -> tuple[Vector, Report]:
+        """The gradient clipped to the regularizer's bound, in units of that bound."""
+        if self.regularizer.lipschitz is None:
+            return gradient, Report()
+        bound = self.blocks.full(gradient.tree, self.regularizer.lipschitz)
+        clipped = self.blocks.exceeds(gradient, self.regularizer.lipschitz)
+        return self.blocks.in_units(gradient, bound), Report(clipped)
+
+    def observe(self, state: MirrorState, norm: Scalars) -> MirrorState:
+        """Moves from ψ_t to ψ_{t+1}, given the norm of the round's gradient."""
+        state = state._replace(rounds=jnp.asarray(optax.safe_increment(state.rounds)))
+        for name, term in self.regularizer.sums.items():
+            total = state.sums[name].plus(self._evaluate(term, norm, state))
+            state = state._replace(sums={**state.sums, name: total})
+        return state
+
+    def descend(self, state: MirrorState, gradient: Tree) -> MirrorState:
+        dual = optax.tree.sub(self.blocks.value(state.dual), gradient)
+        unbounded = self.regularizer.lipschitz is None
+        return state._replace(dual=self.blocks.measure(dual, any_scale=unbounded))
+
+    def shrink(self, state: MirrorState, gradient_norm: Scalars) -> MirrorState:
+        if self.penalty is None:
+            return state
+        weight, bound = self.penalty.weight, self.regularizer.lipschitz
+        unit = 1.0 if bound is None else bound
+        shorter = jax.tree.map(
+            lambda dual, norm: jnp.maximum(dual - weight(norm * unit) / unit, 0),
+            self.blocks.norm(state.dual),
+            gradient_norm,
+        )
+        return state._replace(dual=self.blocks.resize(state.dual, shorter))
+
+    def _evaluate(self, function: Radial, x: Scalars, state: MirrorState) -> Scalars:
+        @jax.jit  # Leaves of one shape share a trace.
+        def on_leaf(x: jax.Array, *sums: jax.Array) -> jax.Array:
+            seen = dict(zip(state.sums, sums, strict=True))
+            value = function(x, {"rounds": state.rounds.astype(x.dtype), **seen})
+            return jnp.asarray(value, x.dtype) + jnp.zeros_like(x)
+
+        return jax.tree.map(on_leaf, x, *(total.value for total in state.sums.values()))

@@ -1,0 +1,89 @@
+"""Floating-point helpers with no small constants, which would break scale-freeness."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+Tree = Any
+T = TypeVar("T")
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike) -> jax.Array:
+    """The quotient, or 0 where the denominator is 0, with finite derivatives."""
+    nonzero = jnp.not_equal(denominator, 0)
+    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+def root(x: ArrayLike) -> jax.Array:
+    """The square root, with derivative 0 at 0."""
+    zero = jnp.equal(x, 0)
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def real_dtype(tree: Tree) -> Any:
+    """The dtype that a tree's learner works in: real, and float32 at the least."""
+    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
+    return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
+
+
+def max_radius(dtype: Any) -> float:
+    """Where iterates saturate: 2⁶⁰ in float32, so that their squares are finite."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp // 2 - 4)
+
+
+def saturate(x: jax.Array, limit: float) -> jax.Array:
+    """Clips the real and imaginary parts to ±limit."""
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(saturate(x.real, limit), saturate(x.imag, limit))
+    return jnp.clip(x, -limit, limit)
+
+
+def when(condition: ArrayLike, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` in the same dtypes, evaluated only if the condition holds."""
+
+    def cast(x: ArrayLike, like: jax.Array) -> ArrayLike:
+        return x if jnp.asarray(x).dtype == like.dtype else jnp.asarray(x, like.dtype)
+
+    return jax.lax.cond(
+        condition, lambda x: jax.tree.map(cast, change(x), x), lambda x: x, value
+    )
+
+
+@jax.jit
+def sum_members(stacked: jax.Array) -> jax.Array:
+    """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
+    return functools.reduce(jnp.add, stacked)
+
+
+def is_checkup(step: jax.Array) -> jax.Array:
+    """Whether to refresh a costly statistic: steps 1, 2, 4, ... and every 32nd."""
+    return (step & (step - 1) == 0) | (step % 32 == 0)
+
+
+class Sum(NamedTuple):
+    """A running sum that keeps growing after its terms fall below its spacing.
+
+    Attributes:
+        value: The sum so far.
+        error: Kahan's correction. None for coordinate blocks, where it would
+            double the memory.
+    """
+
+    value: Tree
+    error: Tree
+
+    def plus(self, term: Tree) -> "Sum":
+        if self.error is None:
+            return Sum(optax.tree.add(self.value, term), None)
+        term = term - self.error
+        value = self.value + term
+        return Sum(value, (value - self.value) - term)
+
+    def times(self, factor: Tree) -> "Sum":
+        error = None if self.error is None else self.error * factor
+        return Sum(optax.tree.mul(self.value, factor), error)

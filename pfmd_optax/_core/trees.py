@@ -1,0 +1,68 @@
+"""Checks and searches of the trees that users hand in."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from pfmd_optax._core.numerics import Tree
+
+T = TypeVar("T")
+
+
+def _named_leaves(tree: Tree) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def require_floats(name: str, tree: Tree) -> None:
+    for path, leaf in _named_leaves(tree).items():
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            raise TypeError(
+                f"{name}{path} has type {dtype}, and only floating-point leaves can be "
+                "learned. Convert it, or leave it out with optax.masked."
+            )
+
+
+def align(name: str, tree: Tree, like: Tree, *, allow_more: bool = False) -> Tree:
+    """The leaves of `tree` in the containers of `like`, which has the same shapes."""
+    given, expected = _named_leaves(tree), _named_leaves(like)
+    more = [] if allow_more else [path for path in given if path not in expected]
+    missing = [path for path in expected if path not in given]
+    if more or missing:
+        faults = [f"{name}{path} is missing" for path in missing]
+        faults += [f"{name}{path} is new" for path in more]
+        raise ValueError(f"The tree differs from the one `init` saw: {', '.join(faults)}.")
+    for path, leaf in expected.items():
+        if jnp.shape(given[path]) != leaf.shape:
+            raise ValueError(
+                f"{name}{path} has shape {jnp.shape(given[path])}, "
+                f"but `init` saw shape {leaf.shape}."
+            )
+    tree = jax.tree.structure(like).unflatten([given[path] for path in expected])
+    require_floats(name, tree)
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def find(tree: Tree, kind: type[T], skip: Any = ()) -> Iterator[T]:
+    """The outermost nodes of a type, outside any of type `skip`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, (kind, skip)))
+    return (node for node in nodes if isinstance(node, kind))
+
+
+def find_all(tree: Tree, kind: type[T]) -> Iterator[T]:
+    """All nodes of a NamedTuple type, each before those inside it."""
+    for node in find(tree, kind):
+        yield node
+        yield from find_all(list(node), kind)  # type: ignore[call-overload]
+
+
+def unwrap(tree: Tree) -> Tree:
+    """The tree with arrays in place of the variables that Flax NNX wraps them in."""
+
+    def wrapped(node: Any) -> bool:
+        return hasattr(node, "get_value")
+
+    return jax.tree.map(lambda x: x.get_value() if wrapped(x) else x, tree, is_leaf=wrapped)
