@@ -1,0 +1,90 @@
+"""The general framework, Algorithm 1."""
+
+import dataclasses
+
+import optax
+
+from pfmd_optax._core import checks, implicit
+from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.checks import Number
+from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.mirror import Mirror, MirrorState
+from pfmd_optax._core.numerics import Tree
+from pfmd_optax._core.penalties import Penalty
+from pfmd_optax._core.regularizers import Regularizer
+
+
+@dataclasses.dataclass(frozen=True)
+class _Centered(Mirror):
+    max_evaluations: Number
+
+    def step(
+        self, state: MirrorState, gradient: Vector, context: Context
+    ) -> tuple[MirrorState, Report]:
+        if context.extra.get("value_fn") is None:
+            return super().step(state, gradient, context)
+        gradient, report = self.admit(gradient)
+        norm = self.blocks.norm(gradient)
+        observed = self.observe(state, norm)
+
+        def after(subgradient: Tree) -> MirrorState:
+            return self.shrink(self.descend(observed, subgradient), norm)
+
+        subgradient, solved = implicit.solve(
+            self.blocks,
+            context,
+            lambda m: self.iterate(after(m)),
+            self.admit,
+            self.blocks.value(state.dual),
+            self.max_evaluations,
+        )
+        return after(subgradient), report.merge(solved)
+
+
+def centered_mirror_descent(
+    regularizer: Regularizer,
+    penalty: Penalty | None = None,
+    *,
+    norm: Norm = "global",
+    max_evaluations: Number = 1000,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Centered mirror descent with a regularizer of your own (Algorithm 1).
+
+    This is the engine of `static`, `dynamic`, `hinted` and `optimistic`. It plays
+
+        w_{t+1} = argmin ℓ_t(w) + D_{ψ_t}(w | w_t) + (ψ_{t+1} − ψ_t)(w) + φ_t(w).
+
+    The loss is ⟨g_t, w⟩, unless `update` is given `value_fn=`, the round's convex loss
+    of the parameters. The step is then implicit, and `value_fn` receives the other
+    keywords of `update` that it names. Either way ψ and φ follow the gradients.
+
+    The paper's mirror descent lemma holds for any convex ψ_t. Whether it gives low
+    regret depends on your choice.
+
+    Args:
+        regularizer: A `Regularizer`, `static_regularizer` or `dynamic_regularizer`.
+        penalty: None or a `norm_penalty`.
+        norm: "global", "leaf" or "coordinate": one learner for each such block.
+        max_evaluations: The most gradients of `value_fn` in one implicit step.
+        axis_name: The mesh axes over which `shard_map` splits the parameters.
+
+    Examples:
+        >>> optimizer = pfmd.centered_mirror_descent(pfmd.static_regularizer(4.0))
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    if not isinstance(regularizer, Regularizer):
+        raise checks.refuse("regularizer", regularizer, "a pfmd_optax.Regularizer")
+    if not isinstance(penalty, Penalty | None):
+        raise checks.refuse("penalty", penalty, "None or a pfmd_optax.norm_penalty")
+    checks.function("derivative", regularizer.derivative)
+    if regularizer.inverse is not None:
+        checks.function("inverse", regularizer.inverse)
+    if regularizer.lipschitz is not None:
+        lipschitz = checks.positive("lipschitz", regularizer.lipschitz)
+        regularizer = regularizer._replace(lipschitz=lipschitz)
+    budget = checks.positive("max_evaluations", max_evaluations)
+    return adapt(_Centered(regularizer, penalty, Blocks(norm, axis_name), budget))

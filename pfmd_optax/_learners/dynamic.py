@@ -1,0 +1,149 @@
+"""The learners for a moving comparator: one step size, and Algorithm 2's ensemble."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.checks import Number
+from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.mirror import Mirror, MirrorState
+from pfmd_optax._core.numerics import Tree, real_dtype, sum_members
+from pfmd_optax._core.penalties import norm_penalty
+from pfmd_optax._core.regularizers import dynamic_regularizer
+
+# The members differ in their duals alone, and share V.
+_STACKED: Any = MirrorState(dual=0, sums=None, rounds=None)  # type: ignore[arg-type]
+
+
+def _member(lipschitz: Number, eta: Number, epsilon: Number, blocks: Blocks) -> Mirror:
+    return Mirror(
+        dynamic_regularizer(lipschitz, eta, epsilon=epsilon),
+        norm_penalty(lambda norm: 2 * (eta * norm) * norm),
+        blocks,
+    )
+
+
+def step_sizes(horizon: int) -> tuple[float, ...]:
+    """The grid of Algorithm 2 in units of 1/G, with at least one member."""
+    size = max(((horizon - 1).bit_length() + 1) // 2, 1)  # ⌈log₂ √T⌉
+    return tuple(min(2**k / math.sqrt(horizon), 1.0) for k in range(1, size + 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ensemble(Learner):
+    lipschitz: Number
+    epsilon: Number
+    grid: tuple[float, ...]
+    blocks: Blocks
+
+    def _at(self, eta: jax.Array) -> Mirror:
+        return _member(self.lipschitz, eta, self.epsilon / len(self.grid), self.blocks)
+
+    def _etas(self, like: Tree) -> jax.Array:
+        return jnp.array(self.grid, real_dtype(like)) / self.lipschitz
+
+    def init(self, start: Tree) -> MirrorState:
+        init = jax.vmap(lambda eta: self._at(eta).init(start), out_axes=_STACKED)
+        return init(self._etas(start))
+
+    def step(
+        self, state: MirrorState, gradient: Vector, context: Context
+    ) -> tuple[MirrorState, Report]:
+        step = jax.vmap(
+            lambda eta, state: self._at(eta).step(state, gradient, context),
+            in_axes=(0, _STACKED),
+            out_axes=(_STACKED, None),
+        )
+        return step(self._etas(context.start), state)
+
+    def iterate(self, state: MirrorState) -> Vector:
+        members = jax.vmap(
+            lambda eta, state: self.blocks.value(self._at(eta).iterate(state)),
+            in_axes=(0, _STACKED),
+        )(self._etas(state.dual.tree), state)
+        return self.blocks.measure(jax.tree.map(sum_members, members))
+
+
+def dynamic_fixed(
+    lipschitz: Number,
+    eta: Number,
+    *,
+    epsilon: Number = 1.0,
+    norm: Norm = "global",
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """One member of `dynamic`, for when you know how fast the target moves.
+
+    It subtracts g from θ, shortens θ by 2η‖g‖², and plays
+
+        w = α θ/‖θ‖ · (exp(η‖θ‖/2) − 1),  α = εG²/(V log²(V/G²)),  V = 4G² + Σ‖g‖².
+
+    The shortening forgets the past. While 2η‖g‖ ≥ 1 it forgets all, and w stays 0.
+
+    On convex losses with ‖g‖ ≤ G, its regret against every sequence u_t with norms
+    up to M and path length P is Õ(εG + (M + P)/η + ηΣ‖g_t‖²‖u_t‖):
+    `regret.dynamic_fixed_bound`.
+
+    Args:
+        lipschitz: G, the bound on each block's gradient. Larger ones are clipped.
+        eta: η, at most 1/G.
+        epsilon: ε. The regret against the start is at most 2εG.
+        norm: "global", "leaf" or "coordinate": one learner for each such block.
+        axis_name: The mesh axes over which `shard_map` splits the parameters.
+
+    Examples:
+        >>> optimizer = pfmd.dynamic_fixed(lipschitz=4.0, eta=0.1)
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    eta = checks.positive("eta", eta)
+    return adapt(_member(lipschitz, eta, epsilon, Blocks(norm, axis_name)))
+
+
+def dynamic(
+    lipschitz: Number,
+    horizon: int,
+    *,
+    epsilon: Number = 1.0,
+    norm: Norm = "global",
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The parameter-free learner for a target that moves (Algorithm 2).
+
+    It plays the sum of ⌈log₂ √T⌉ `dynamic_fixed` learners, with η = min(2ᵏ/(G√T), 1/G)
+    and an equal share of ε. Each holds one copy of the parameters.
+
+    On convex losses with ‖g‖ ≤ G, its regret over T rounds against every sequence u_t
+    with norms up to M and path length P is Õ(εG + √((M + P) Σ‖g_t‖²‖u_t‖) + G(M + P)):
+    `regret.dynamic_bound`.
+
+    Args:
+        lipschitz: G, the bound on each block's gradient. Larger ones are clipped.
+        horizon: T. You may run longer. While ‖g‖ = G, members with η ≥ 1/(2G) never
+            move, so a horizon of 16 or less stays at the start.
+        epsilon: ε. The regret against the start is at most 2εG.
+        norm: "global", "leaf" or "coordinate": one learner for each such block.
+        axis_name: The mesh axes over which `shard_map` splits the parameters.
+
+    Examples:
+        >>> optimizer = pfmd.dynamic(lipschitz=4.0, horizon=2000)
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    return adapt(
+        _Ensemble(
+            checks.positive("lipschitz", lipschitz),
+            checks.positive("epsilon", epsilon),
+            step_sizes(checks.count("horizon", horizon)),
+            Blocks(norm, axis_name),
+        )
+    )
