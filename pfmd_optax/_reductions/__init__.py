@@ -1,0 +1,1 @@
+"""Wrappers that turn any learner into another."""

@@ -1,0 +1,67 @@
+"""Adding the iterates of several learners."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import optax
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.foreign import as_learner
+from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.numerics import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Add(Learner):
+    members: tuple[Learner, ...]
+    blocks: Blocks
+
+    def init(self, start: Tree) -> tuple[Any, ...]:
+        return tuple(member.init(start) for member in self.members)
+
+    def step(
+        self, state: tuple[Any, ...], gradient: Vector, context: Context
+    ) -> tuple[tuple[Any, ...], Report]:
+        pairs = zip(self.members, state, strict=True)
+        states, reports = zip(
+            *(m.step(s, gradient, context) for m, s in pairs), strict=True
+        )
+        return states, functools.reduce(Report.merge, reports)
+
+    def iterate(self, state: tuple[Any, ...]) -> Vector:
+        pairs = zip(self.members, state, strict=True)
+        values = (self.blocks.value(member.iterate(s)) for member, s in pairs)
+        return self.blocks.measure(functools.reduce(optax.tree.add, values))
+
+
+def add(
+    *learners: optax.GradientTransformation, axis_name: AxisName = None
+) -> optax.GradientTransformationExtraArgs:
+    """Plays the sum of several learners' iterates, and gives each the same gradient.
+
+    The regret is at most that of any one of them plus the others' regrets against the
+    start. Those are O(εG) for the paper's learners, so the sum keeps the best of
+    their guarantees.
+
+    Args:
+        *learners: One or more Optax transformations.
+        axis_name: The mesh axes that `shard_map` splits. By default the learners'.
+
+    Examples:
+        >>> optimizer = pfmd.add(pfmd.static(4.0), pfmd.dynamic(4.0, horizon=2000))
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    if not learners:
+        raise checks.refuse("learners", learners, "at least one Optax transformation")
+    own = [as_learner("learners", x, axis_name=axis_name).blocks for x in learners]
+    blocks = Blocks(
+        own[0].kind if all(b.kind == own[0].kind for b in own) else "global",
+        next((b.axis_name for b in own if b.axis_name is not None), None),
+    )
+    members = (as_learner("learners", x, blocks.kind, blocks.axis_name) for x in learners)
+    return adapt(_Add(tuple(members), blocks))

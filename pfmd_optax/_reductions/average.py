@@ -1,0 +1,87 @@
+"""Online-to-batch conversion."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import trees
+from pfmd_optax._core.adapter import PipelineState, adapt
+from pfmd_optax._core.blocks import AxisName, Vector
+from pfmd_optax._core.foreign import as_learner
+from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.numerics import Tree
+from pfmd_optax._reductions.wrapper import Wrapper
+
+
+class AverageState(NamedTuple):
+    """The state of `average`.
+
+    Attributes:
+        inner: The wrapped learner's state.
+        mean: The mean of the iterates played, as an offset from the start.
+        rounds: How many they are.
+    """
+
+    inner: Any
+    mean: Tree
+    rounds: jax.Array
+
+
+class _Average(Wrapper):
+    def init(self, start: Tree) -> AverageState:
+        mean = optax.tree.zeros_like(start)
+        return AverageState(self.inner.init(start), mean, jnp.zeros((), jnp.int32))
+
+    def step(
+        self, state: AverageState, gradient: Vector, context: Context
+    ) -> tuple[AverageState, Report]:
+        rounds = jnp.asarray(optax.safe_increment(state.rounds))
+        played = self.blocks.value(self.iterate(state))
+        mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
+        inner, report = self.inner.step(state.inner, gradient, context)
+        return AverageState(inner, mean, rounds), report
+
+
+def average(
+    inner: optax.GradientTransformation, *, axis_name: AxisName = None
+) -> optax.GradientTransformationExtraArgs:
+    """Trains as `inner` does, and keeps the mean iterate for `averaged_params`.
+
+    The mean is over the points where gradients were taken, the start included. On
+    independent samples of a convex loss, its expected excess loss is at most the
+    regret divided by the number of steps. Make it the outermost wrapper.
+
+    Args:
+        inner: Any Optax transformation.
+        axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.
+
+    Examples:
+        >>> optimizer, params = pfmd.average(optax.sgd(1.0)), jnp.array(0.0)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(3):
+        ...     updates, state = optimizer.update(jnp.array(-1.0), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params, pfmd.averaged_params(state))
+        3.0 1.0
+    """
+    return adapt(_Average(as_learner("inner", inner, axis_name=axis_name)))
+
+
+def averaged_params(state: optax.OptState) -> Tree:
+    """The parameters to evaluate, from a state that holds one `average`.
+
+    They are float32 at the least. `optax.tree.cast_like(mean, params)` narrows them.
+    """
+    found = [
+        optax.tree.add(pipeline.start, averaged.mean)
+        for pipeline in trees.find_all(trees.unwrap(state), PipelineState)
+        for averaged in trees.find(pipeline.learner, AverageState, skip=PipelineState)
+    ]
+    if len(found) != 1:
+        raise ValueError(
+            f"`state` must hold exactly one `average`, but holds {len(found)}. "
+            "Wrap the whole optimizer in `average`, or pass a part of the state."
+        )
+    return found[0]

@@ -1,0 +1,105 @@
+"""Amortized computation, Algorithm 7."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.blocks import AxisName, Vector
+from pfmd_optax._core.foreign import as_learner
+from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.numerics import Tree, real_dtype, saturate, when
+from pfmd_optax._reductions.wrapper import Wrapper
+
+
+class LazyState(NamedTuple):
+    """The state of `lazy`.
+
+    Attributes:
+        inner: The wrapped learner's state.
+        pending: The sum of this interval's gradients. It is stale while `waited` is 0.
+        waited: How many they are.
+        played: The learner's iterate, kept so that the steps between need not form it.
+    """
+
+    inner: Any
+    pending: Tree
+    waited: jax.Array
+    played: Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lazy(Wrapper):
+    every: int
+
+    def init(self, start: Tree) -> LazyState:
+        pending, played = optax.tree.zeros_like(start), optax.tree.zeros_like(start)
+        return LazyState(self.inner.init(start), pending, jnp.zeros((), jnp.int32), played)
+
+    def step(
+        self, state: LazyState, gradient: Vector, context: Context
+    ) -> tuple[LazyState, Report]:
+        return self.step_if(jnp.array(True), state, gradient, context)
+
+    def step_if(
+        self, condition: jax.Array, state: LazyState, gradient: Vector, context: Context
+    ) -> tuple[LazyState, Report]:
+        # The branches follow one another. XLA would copy the state for nested ones.
+        blocks = self.blocks
+        if context.extra.get("hint") is not None:
+            hint = optax.tree.scale(self.every, context.extra["hint"])
+            context = context.with_extra(hint=hint)
+        limit = float(jnp.finfo(real_dtype(context.start)).max) / 2**20  # Finite norms.
+
+        def accumulate(pending: Tree) -> Tree:
+            return jax.tree.map(
+                lambda x, g: saturate(jnp.where(state.waited > 0, x, 0) + g, limit),
+                pending,
+                blocks.value(gradient),
+            )
+
+        pending = when(condition, accumulate, state.pending)
+        waited = state.waited + condition
+        due = waited >= self.every
+        total = blocks.measure(pending, any_scale=True)
+        inner, report = self.inner.step_if(due, state.inner, total, context)
+
+        def refresh(played: Tree) -> Tree:
+            return optax.tree.where(due, blocks.value(self.inner.iterate(inner)), played)
+
+        played = when(due, refresh, state.played)
+        return LazyState(inner, pending, jnp.where(due, 0, waited), played), report
+
+    def iterate(self, state: LazyState) -> Vector:
+        return self.blocks.measure(state.played)
+
+
+def lazy(
+    inner: optax.GradientTransformation, every: int, *, axis_name: AxisName = None
+) -> optax.GradientTransformationExtraArgs:
+    """Runs a costly learner once in `every` steps, on the sum of their gradients.
+
+    This is Algorithm 7. Unlike `optax.MultiSteps` it skips the work in between, except
+    under `vmap`. The regret bound of `dynamic` grows by a factor of `every` at most.
+
+    `inner` sees sums, so build it with `every` times the bound and a horizon of
+    ⌈T/every⌉. A `hint` still bounds one gradient, and is multiplied for you. Other
+    extra arguments, those of an interval's last step, go to `inner` as they are.
+
+    Args:
+        inner: Any Optax transformation.
+        every: The length of an interval.
+        axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.
+
+    Examples:
+        >>> optimizer = pfmd.lazy(pfmd.dynamic(4 * 2.0, horizon=2000 // 4), every=4)
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    learner = as_learner("inner", inner, axis_name=axis_name)
+    return adapt(_Lazy(learner, checks.count("every", every, max_bits=30)))
