@@ -1,0 +1,62 @@
+"""Parameter-free mirror descent (Jacobsen and Cutkosky, COLT 2022) for Optax.
+
+The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most start
+at 1 and descend (p − 3)²/2.
+"""
+
+from pfmd_optax import regret
+from pfmd_optax._core.penalties import norm_penalty
+from pfmd_optax._core.regularizers import (
+    Regularizer,
+    dynamic_regularizer,
+    static_regularizer,
+)
+from pfmd_optax._diagnostics import Diagnostics, diagnostics
+from pfmd_optax._learners.ader import ader
+from pfmd_optax._learners.centered import centered_mirror_descent
+from pfmd_optax._learners.dynamic import dynamic, dynamic_fixed
+from pfmd_optax._learners.hinted import hinted
+from pfmd_optax._learners.optimistic import optimistic
+from pfmd_optax._learners.static import static
+from pfmd_optax._recipes.adaptive import adaptive
+from pfmd_optax._recipes.scale_free import scale_free
+from pfmd_optax._recipes.tracking import tracking
+from pfmd_optax._recipes.tuned import tuned
+from pfmd_optax._reductions.add import add
+from pfmd_optax._reductions.average import average, averaged_params
+from pfmd_optax._reductions.clipping import clip_to_hints
+from pfmd_optax._reductions.constrain import constrain
+from pfmd_optax._reductions.lazy import lazy
+from pfmd_optax._reductions.leash import leash
+from pfmd_optax._reductions.magnitude_direction import magnitude_direction
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diagnostics",
+    "Regularizer",
+    "adaptive",
+    "add",
+    "ader",
+    "average",
+    "averaged_params",
+    "centered_mirror_descent",
+    "clip_to_hints",
+    "constrain",
+    "diagnostics",
+    "dynamic",
+    "dynamic_fixed",
+    "dynamic_regularizer",
+    "hinted",
+    "lazy",
+    "leash",
+    "magnitude_direction",
+    "norm_penalty",
+    "optimistic",
+    "regret",
+    "scale_free",
+    "static",
+    "static_regularizer",
+    "tracking",
+    "tuned",
+]

@@ -1,0 +1,1 @@
+"""Pipelines that need no bound on the gradients."""

@@ -1,0 +1,37 @@
+"""Regret experiments: play a stream, measure the regret, compare it with its bound."""
+
+from pfmd_optax.regret._bounds import (
+    dynamic_bound,
+    dynamic_fixed_bound,
+    hinted_bound,
+    optimistic_bound,
+    scale_free_bound,
+    static_bound,
+)
+from pfmd_optax.regret._play import Run, dynamic_regret, path_length, play, static_regret
+from pfmd_optax.regret._plot import plot
+from pfmd_optax.regret._streams import (
+    absolute_loss,
+    constrained_lower_bound,
+    switching_target,
+    unconstrained_lower_bound,
+)
+
+__all__ = [
+    "Run",
+    "absolute_loss",
+    "constrained_lower_bound",
+    "dynamic_bound",
+    "dynamic_fixed_bound",
+    "dynamic_regret",
+    "hinted_bound",
+    "optimistic_bound",
+    "path_length",
+    "play",
+    "plot",
+    "scale_free_bound",
+    "static_bound",
+    "static_regret",
+    "switching_target",
+    "unconstrained_lower_bound",
+]

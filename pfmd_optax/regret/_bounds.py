@@ -1,0 +1,176 @@
+"""The explicit regret bounds of the paper's appendix.
+
+Each gives the bound after every round, for `norm="global"`, convex losses and
+gradients that were not clipped. Comparators are measured from the start.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.checks import Number
+from pfmd_optax._core.numerics import Tree, divide
+from pfmd_optax._core.regularizers import dynamic_alpha, static_alpha
+from pfmd_optax._learners.dynamic import step_sizes
+from pfmd_optax._learners.hinted import hinted_alpha
+from pfmd_optax.regret._play import norm, path_length
+
+
+def _checked(epsilon: Number, rho: Number | None, k: Number) -> tuple[Number, ...]:
+    k = checks.number("k", k, "at least 3 for the bound to hold", lambda x: x >= 3)
+    return checks.positive("epsilon", epsilon), checks.rho(rho), k
+
+
+def _squares(norms: ArrayLike, lipschitz: Number) -> jax.Array:
+    """Σ‖g‖²/G² after each round."""
+    return jnp.cumsum((jnp.asarray(norms) / checks.positive("lipschitz", lipschitz)) ** 2)
+
+
+def _log_ratio(x: ArrayLike, alpha: jax.Array) -> jax.Array:
+    """log(x/α + 1), where x/α may overflow."""
+    return jnp.logaddexp(jnp.log(x) - jnp.log(alpha), 0)
+
+
+def _at_start(v: jax.Array, epsilon: Number, rho: Number | None) -> jax.Array:
+    """The regret against the start, in units of G."""
+    return 4 * epsilon if rho is None else 2 * epsilon * v ** (0.5 - rho) / (0.5 - rho)
+
+
+def _at_distance(
+    distance: ArrayLike, v: jax.Array, alpha: jax.Array, k: Number, reach: float = 1.0
+) -> jax.Array:
+    """The bound on ψ(u), in units of G."""
+    f = _log_ratio(distance, alpha)
+    return 2 * k * distance * jnp.maximum(jnp.sqrt(v * f), reach * f)
+
+
+def static_bound(
+    gradient_norms: ArrayLike,
+    distance: ArrayLike,
+    lipschitz: Number,
+    *,
+    epsilon: Number = 1.0,
+    rho: Number | None = None,
+    k: Number = 3.0,
+) -> jax.Array:
+    """The bound of `static` after each round, against any u at this distance.
+
+    Examples:
+        >>> print(pfmd.regret.static_bound(jnp.ones(3), 0.0, lipschitz=1.0))
+        [4. 4. 4.]
+    """
+    epsilon, rho, k = _checked(epsilon, rho, k)
+    v = 4 + _squares(gradient_norms, lipschitz)
+    far = _at_distance(distance, v, static_alpha(v, epsilon, rho), k)
+    return lipschitz * (_at_start(v, epsilon, rho) + far)
+
+
+def optimistic_bound(
+    error_norms: ArrayLike,
+    distance: ArrayLike,
+    lipschitz: Number,
+    *,
+    epsilon: Number = 1.0,
+    rho: Number | None = None,
+    k: Number = 3.0,
+) -> jax.Array:
+    """The bound of `optimistic`, from the norm of each gradient minus its guess."""
+    epsilon, rho, k = _checked(epsilon, rho, k)
+    v = 16 + _squares(error_norms, lipschitz)
+    far = _at_distance(distance, v, static_alpha(v, epsilon, rho), k, reach=2.0)
+    return lipschitz * (_at_start(v, epsilon, rho) + far)
+
+
+def hinted_bound(
+    gradient_norms: ArrayLike,
+    distance: ArrayLike,
+    hints: ArrayLike,
+    *,
+    epsilon: Number = 1.0,
+    rho: Number | None = None,
+    k: Number = 3.0,
+) -> jax.Array:
+    """The bound of `hinted`. `hints[t]` is the hint that bounds gradient t itself."""
+    epsilon, rho, k = _checked(epsilon, rho, k)
+    norms = jnp.asarray(gradient_norms)
+    hints = jax.lax.cummax(jnp.broadcast_to(hints, norms.shape) * 1.0)
+    ratios = divide(norms, hints) ** 2
+
+    def rescaled_sum(total: jax.Array, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+        total = total * terms[0] + terms[1]
+        return total, total
+
+    terms = jnp.stack([divide(_previous(hints), hints) ** 2, ratios], axis=1)
+    _, squares = jax.lax.scan(rescaled_sum, jnp.zeros((), terms.dtype), terms)
+    rounds = jnp.cumsum(jnp.ones_like(ratios))
+    alpha = hinted_alpha(rounds, jnp.cumsum(jnp.cumsum(ratios)), epsilon, rho)
+    far = _at_distance(distance, 4 + squares, alpha, k)
+    return hints * (_at_start(squares, epsilon, rho) + far)
+
+
+def _previous(x: jax.Array) -> jax.Array:
+    return jnp.pad(x[:-1], (1, 0))
+
+
+def scale_free_bound(
+    gradient_norms: ArrayLike,
+    distance: ArrayLike,
+    *,
+    epsilon: Number = 1.0,
+    rho: Number | None = None,
+    k: Number = 3.0,
+) -> jax.Array:
+    """The bound of `scale_free`, derived in docs/guarantees.md."""
+    norms = jnp.asarray(gradient_norms) * 1.0
+    largest = jax.lax.cummax(norms)
+    hints = _previous(largest)
+    inner = hinted_bound(
+        jnp.minimum(norms, hints), distance, hints, epsilon=epsilon, rho=rho, k=k
+    )
+    radius = jnp.sqrt(_previous(jnp.cumsum(divide(norms, largest))))
+    return 2 * inner + largest * (radius + 2 * distance + jnp.power(distance * 1.0, 3))
+
+
+def _moving(
+    gradient_norms: ArrayLike, comparators: Tree, lipschitz: Number, epsilon: Number
+) -> tuple[jax.Array, jax.Array]:
+    """(M + P)(log(9MT²/(4α) + 1) ∨ 1), and Σ‖g_t‖²‖u_t‖/G²."""
+    alpha = dynamic_alpha(4 + _squares(gradient_norms, lipschitz), epsilon)
+    sizes = jax.vmap(norm)(comparators)
+    largest, rounds = jax.lax.cummax(sizes), jnp.cumsum(jnp.ones_like(sizes))
+    log = jnp.maximum(_log_ratio(largest, 4 * alpha / (9 * rounds**2)), 1)
+    weighted = jnp.cumsum((jnp.asarray(gradient_norms) / lipschitz) ** 2 * sizes)
+    return (largest + path_length(comparators)) * log, weighted
+
+
+def dynamic_fixed_bound(
+    gradient_norms: ArrayLike,
+    comparators: Tree,
+    lipschitz: Number,
+    eta: Number,
+    *,
+    epsilon: Number = 1.0,
+) -> jax.Array:
+    """The bound of `dynamic_fixed`, for offsets from the start stacked over the rounds."""
+    epsilon, step = checks.positive("epsilon", epsilon), checks.step(eta, lipschitz)
+    travel, weighted = _moving(gradient_norms, comparators, lipschitz, epsilon)
+    return lipschitz * (2 * epsilon + 4 * travel / step + 2 * step * weighted)
+
+
+def dynamic_bound(
+    gradient_norms: ArrayLike,
+    comparators: Tree,
+    lipschitz: Number,
+    horizon: int,
+    *,
+    epsilon: Number = 1.0,
+) -> jax.Array:
+    """The bound of `dynamic`, for offsets from the start stacked over the rounds."""
+    epsilon, rounds = checks.positive("epsilon", epsilon), jnp.size(gradient_norms)
+    if checks.count("horizon", horizon) < rounds:
+        raise checks.refuse("horizon", horizon, f"at least the {rounds} rounds played")
+    share = epsilon / len(step_sizes(int(horizon)))
+    travel, weighted = _moving(gradient_norms, comparators, lipschitz, share)
+    balanced = 6 * jnp.sqrt(2 * travel) * jnp.sqrt(weighted)
+    return lipschitz * (2 * epsilon + balanced + 4 * travel)
