@@ -1,0 +1,1 @@
+"""Speed and learning quality, as ratios against peers in one run."""

@@ -1,0 +1,167 @@
+"""Step time, state, temporary memory and compile time, as ratios to Adam's.
+
+Run `python -m benchmarks.speed`, with names of sections to run only those. It uses
+JAX's default device.
+"""
+
+import dataclasses
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import pfmd_optax as pfmd
+from benchmarks import literal, report
+
+HORIZON = 65_536
+Optimizers = dict[str, optax.GradientTransformation]
+
+
+def ours() -> Optimizers:
+    return {
+        "adam": optax.adam(1e-3),
+        "static": pfmd.static(1.0),
+        "scale_free": pfmd.scale_free(),
+        "static, coordinate": pfmd.static(1.0, norm="coordinate"),
+        "dynamic": pfmd.dynamic(1.0, HORIZON),
+        "lazy(dynamic, 8)": pfmd.lazy(pfmd.dynamic(8.0, HORIZON), 8),
+        "adaptive": pfmd.adaptive(),
+        "tracking": pfmd.tracking(),
+        "tuned(adam)": pfmd.tuned(optax.adam(1.0)),
+    }
+
+
+def peers() -> Optimizers:
+    return {
+        "dog": optax.contrib.dog(),
+        "prodigy": optax.contrib.prodigy(),
+        "cocob": optax.contrib.cocob(),
+        "mechanize(adam)": optax.contrib.mechanize(optax.adam(1.0)),
+        "dynamic, literal": literal.dynamic(1.0, HORIZON),
+    }
+
+
+def random_tree(shapes: list[tuple[int, ...]], seed: int) -> list[jax.Array]:
+    """Arrays whose joint norm is about ½."""
+    rng = np.random.default_rng(seed)
+    scale = 0.5 / np.sqrt(sum(np.prod(shape) for shape in shapes))
+    return [jnp.asarray(rng.normal(0, scale, shape), jnp.float32) for shape in shapes]
+
+
+def nbytes(tree: Any) -> int:
+    return sum(x.nbytes for x in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass
+class Runner:
+    """A compiled function of donated parameters and state, and its timings."""
+
+    function: Any
+    carry: Any
+    compile_seconds: float
+    seconds: list[float] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def build(cls, function: Callable[..., Any], carry: Any, inputs: Any) -> "Runner":
+        begin = time.perf_counter()
+        compiled = jax.jit(function, donate_argnums=0).lower(carry, inputs).compile()
+        return cls(compiled, carry, time.perf_counter() - begin)
+
+    def run(self, inputs: Any) -> None:
+        begin = time.perf_counter()
+        self.carry = jax.block_until_ready(self.function(self.carry, inputs))
+        self.seconds.append(time.perf_counter() - begin)
+
+
+def stepper(optimizer: optax.GradientTransformation) -> Callable[[Any, Any], Any]:
+    def step(carry: Any, gradients: Any) -> Any:
+        params, state = carry
+        updates, state = optimizer.update(gradients, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def scanner(optimizer: optax.GradientTransformation) -> Callable[[Any, Any], Any]:
+    step = stepper(optimizer)
+    return lambda carry, xs: jax.lax.scan(lambda c, x: (step(c, x), None), carry, xs)[0]
+
+
+def compare(
+    title: str,
+    optimizers: Optimizers,
+    shapes: list[tuple[int, ...]],
+    rounds: int,
+    scan: int = 0,
+) -> None:
+    """Times the optimizers in turn within each round, so that noise hits all alike."""
+    fed = [(scan, *shape) for shape in shapes] if scan else shapes
+    inputs = [random_tree(fed, seed) for seed in (1, 2)]
+    size = nbytes(random_tree(shapes, 0))
+    runners = {}
+    for name, optimizer in optimizers.items():
+        params = random_tree(shapes, 0)
+        # Some peers keep the parameters in their state, which donation forbids.
+        state = jax.tree.map(jnp.copy, optimizer.init(params))
+        function = scanner(optimizer) if scan else stepper(optimizer)
+        runners[name] = Runner.build(function, (params, state), inputs[0])
+    warm_up = 32 if not scan else 2
+    for i in range(warm_up + rounds):
+        for runner in runners.values():
+            runner.run(inputs[i % 2])
+
+    def times(runner: Runner) -> np.ndarray:
+        timed = runner.seconds[warm_up:]
+        return np.array([statistics.median(timed), statistics.mean(timed)])
+
+    adam = runners["adam"]
+    rows = [
+        [
+            name,
+            f"{times(runner)[0] * 1e3 / max(scan, 1):.3g}",
+            *(f"{ratio:.2f}" for ratio in times(runner) / times(adam)),
+            f"{nbytes(runner.carry[1]) / size:.2f}",
+            f"{runner.function.memory_analysis().temp_size_in_bytes / size:.2f}",
+            f"{runner.compile_seconds / adam.compile_seconds:.1f}",
+        ]
+        for name, runner in runners.items()
+    ]
+    header = ["", "ms a step", "median", "mean", "state", "temporary", "compile"]
+    report.table(f"{title} (Adam compiles in {adam.compile_seconds:.1f} s)", header, rows)
+
+
+def layers(count: int) -> list[tuple[int, ...]]:
+    return [(512, 1024), (1024,)] * count
+
+
+def large() -> None:
+    """Adam and a few others at a time, so that all fit in memory."""
+    others = ours()
+    adam = {"adam": others.pop("adam")}
+    names = list(others)
+    for group in (names[:4], names[4:]):
+        chosen = adam | {name: others[name] for name in group}
+        compare("160 layers of 512×1024", chosen, layers(160), 32)
+
+
+SECTIONS: dict[str, Callable[[], None]] = {
+    "main": lambda: compare("16 layers of 512×1024", ours() | peers(), layers(16), 96),
+    "large": large,
+    "leaves": lambda: compare(
+        "300 small leaves", ours(), [(16, 16), (16,), (16, 4)] * 100, 96
+    ),
+    "scan": lambda: compare(
+        "A scan in 10 dimensions", ours() | peers(), [(10,)], 9, scan=20_000
+    ),
+}
+
+if __name__ == "__main__":
+    report.machine()
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
