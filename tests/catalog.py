@@ -1,0 +1,73 @@
+"""Every public constructor. A line here puts a new one under all the contract tests.
+
+Each entry takes the bound on the gradients and `axis_name`, and gives an optimizer that
+can go from 1 to 3. Those that need a hint or a guess are given one by `supplied`.
+"""
+
+import functools
+
+import jax
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+
+HORIZON = 2000
+
+
+def supplied(optimizer, **extra):
+    return optax.GradientTransformationExtraArgs(
+        optimizer.init, functools.partial(optimizer.update, **extra)
+    )
+
+
+def box(params):
+    return jax.tree.map(lambda x: x - x.real + x.real.clip(-10, 10), params)
+
+
+def centered(g, **kw):
+    regularizer = pfmd.static_regularizer(g)._replace(inverse=None)
+    return pfmd.centered_mirror_descent(regularizer, pfmd.norm_penalty(g / 1e5), **kw)
+
+
+def tuned(g, **kw):
+    adam = optax.adam(optax.cosine_decay_schedule(1.0, HORIZON))
+    return pfmd.tuned(optax.chain(optax.scale(4 / g), adam), **kw)
+
+
+CATALOG = {
+    "static": lambda g, **kw: pfmd.static(g, **kw),
+    "static/leaf": lambda g, **kw: pfmd.static(g, rho=0.25, norm="leaf", **kw),
+    "static/coordinate": lambda g, **kw: pfmd.static(g, norm="coordinate", **kw),
+    "dynamic": lambda g, **kw: pfmd.dynamic(g, HORIZON, **kw),
+    "dynamic_fixed": lambda g, **kw: pfmd.dynamic_fixed(g, 0.2 / g, **kw),
+    "hinted": lambda g, **kw: supplied(pfmd.hinted(**kw), hint=g),
+    "scale_free": lambda g, **kw: pfmd.scale_free(**kw),
+    "optimistic": lambda g, **kw: pfmd.optimistic(g, **kw),
+    "centered_mirror_descent": centered,
+    "ader": lambda g, **kw: pfmd.ader(g, HORIZON, **kw),
+    "clip_to_hints": lambda g, **kw: pfmd.clip_to_hints(
+        pfmd.hinted(norm="coordinate", **kw)
+    ),
+    "leash": lambda g, **kw: pfmd.leash(
+        optax.sgd(0.1 / g, momentum=0.5), norm="leaf", **kw
+    ),
+    "constrain": lambda g, **kw: pfmd.constrain(pfmd.static(g, **kw), box),
+    "add": lambda g, **kw: pfmd.add(pfmd.static(g, **kw), optax.sgd(0.01 / g)),
+    "lazy": lambda g, **kw: pfmd.lazy(pfmd.static(2 * g, **kw), 2),
+    "magnitude_direction": lambda g, **kw: pfmd.magnitude_direction(
+        pfmd.static(g), pfmd.ader(g, HORIZON, **kw)
+    ),
+    "average": lambda g, **kw: pfmd.average(pfmd.static(g, **kw)),
+    "adaptive": lambda g, **kw: pfmd.adaptive(**kw),
+    "tracking": lambda g, **kw: pfmd.tracking(**kw),
+    "tuned": tuned,
+}
+RECIPES = ["adaptive", "tracking", "tuned"]
+NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
+
+each = pytest.mark.parametrize("name", CATALOG)
+
+
+def build(name, lipschitz=4.0, **options):
+    return CATALOG[name](lipschitz, **options)

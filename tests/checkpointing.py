@@ -1,0 +1,81 @@
+"""A short run that is saved halfway.
+
+`python -m tests.checkpointing record` adds the missing checkpoints of this version.
+`python -m tests.checkpointing resume FOLDER` is the new process of `test_checkpoints`.
+"""
+
+import functools
+import pathlib
+import sys
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pfmd_optax as pfmd
+from tests.catalog import CATALOG, build
+from tests.helpers import step
+
+RELEASED = pathlib.Path(__file__).parent / "checkpoints"
+HALF = 15
+
+
+def fresh(name):
+    params = {"w": jnp.linspace(0, 1, 6).reshape(2, 3), "b": jnp.ones(())}
+    return params, build(name).init(params)
+
+
+@functools.cache
+def _train(name):
+    def train(params, state, t):
+        gradient = jax.tree.map(lambda p: (p - 3) / 2 + jnp.sin(t * (1 + p)), params)
+        return step(build(name), params, state, gradient)
+
+    return jax.jit(train)
+
+
+def advance(name, run, first):
+    """The run after half of the steps more, and its iterates on the way."""
+    path = []
+    for t in range(first, first + HALF):
+        run = _train(name)(*run, np.float32(t) / 10)
+        path.append(np.append(run[0]["w"], run[0]["b"]))
+    return run, np.array(path)
+
+
+def file_name(name):
+    return name.replace("/", "-")
+
+
+def record():
+    folder = RELEASED / pfmd.__version__
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in CATALOG:
+        file = folder / f"{file_name(name)}.msgpack"
+        if not file.exists():
+            run, _ = advance(name, fresh(name), 0)
+            saved = {"run": run, "iterates": advance(name, run, HALF)[1]}
+            file.write_bytes(flax.serialization.to_bytes(saved))
+
+
+def resume(folder):
+    import orbax.checkpoint
+
+    templates = {name: fresh(name) for name in CATALOG}
+    restored = {
+        "flax": flax.serialization.from_bytes(templates, (folder / "flax").read_bytes()),
+        "orbax": orbax.checkpoint.StandardCheckpointer().restore(
+            folder / "orbax", list(templates.values())
+        ),
+    }
+    restored["orbax"] = dict(zip(CATALOG, restored["orbax"], strict=True))
+    for library, runs in restored.items():
+        np.save(folder / library, [advance(name, runs[name], HALF)[1] for name in CATALOG])
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "record":
+        record()
+    else:
+        resume(pathlib.Path(sys.argv[2]))

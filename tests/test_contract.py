@@ -1,0 +1,211 @@
+"""What every constructor does with awkward numbers and trees."""
+
+import functools
+import inspect
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from tests.catalog import CATALOG, NOT_GLOBAL, RECIPES, build, each
+from tests.helpers import all_finite, descend, feed, step
+
+STEPS = 2000
+
+
+def test_the_catalog_has_every_constructor():
+    returns = {
+        name: inspect.signature(getattr(pfmd, name)).return_annotation
+        for name in pfmd.__all__
+        if inspect.isfunction(getattr(pfmd, name))
+    }
+    constructors = {
+        k for k, v in returns.items() if v is optax.GradientTransformationExtraArgs
+    }
+    assert constructors == {name.split("/")[0] for name in CATALOG}
+
+
+@functools.cache
+def _player(name):
+    @jax.jit
+    def play(scale, weights, shifts):
+        optimizer = build(name, 4 * scale)
+
+        def body(carry, item):
+            (p, idle), state = carry
+            gradient = scale * (item[0] * (p - 3) + item[1]), jnp.zeros_like(idle)
+            carry = step(optimizer, (p, idle), state, gradient)
+            return carry, carry[0]
+
+        params = jnp.ones(2), jnp.full(1, 0.1)
+        (_, state), (path, idle) = jax.lax.scan(
+            body, (params, optimizer.init(params)), (weights, shifts)
+        )
+        return path, idle, state
+
+    return play
+
+
+def run(name, scale=1.0, silent=0, at=100, shift=0.0):
+    """Plays scale · (p − 3), which is zero at first and shifted once, beside an idle leaf."""
+    weights = (np.arange(STEPS) >= silent).astype(np.float32)
+    shifts = np.zeros((STEPS, 2), np.float32)
+    shifts[at, 0] = shift
+    return _player(name)(np.float32(scale), weights, shifts)
+
+
+@each
+class TestNumbers:
+    def test_converges(self, name):
+        path, _, state = run(name)
+        target = 1 + 0.5**0.5 if name == "ader" else 3
+        np.testing.assert_allclose(path[-1], target, atol=0.02)
+        found = pfmd.diagnostics(state)
+        assert (found.steps, found.skipped, found.saturated) == (STEPS, 0, 0)
+        np.testing.assert_allclose(found.distance, np.linalg.norm(path[-1] - 1), rtol=1e-5)
+
+    def test_one_enormous_gradient(self, name):
+        path, _, state = run(name, shift=1e20)
+        assert all_finite((path, state))
+        assert pfmd.diagnostics(state).clipped > 0 or name == "leash"
+        if name in RECIPES:
+            np.testing.assert_allclose(path[-1], run(name)[0][-1], atol=0.05)
+
+    @pytest.mark.parametrize("scale", [1e-25, 1e25])
+    def test_extreme_scales(self, name, scale):
+        np.testing.assert_allclose(run(name, scale)[0], run(name)[0], rtol=2e-4)
+
+    def test_zero_gradients_move_nothing(self, name):
+        path, idle, state = run(name, silent=50)
+        assert (path[:50] == 1).all() and (path[-1] > 1.5).all()
+        assert (idle == np.float32(0.1)).all()
+        assert all_finite(state)
+
+    @pytest.mark.parametrize("at", [0, 21])
+    @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+    def test_a_broken_gradient_is_a_step_that_never_happened(self, name, at, bad):
+        path, _, state = run(name, at=at, shift=bad)
+        np.testing.assert_array_equal(path[at], path[at - 1] if at else 1)
+        np.testing.assert_array_equal(np.delete(path, at, axis=0), run(name)[0][:-1])
+        found = pfmd.diagnostics(state)
+        assert (found.steps, found.skipped) == (STEPS - 1, 1)
+
+
+@each
+def test_low_precision_ends_where_float32_does(name):
+    # The leaves share a learner, so the float32 run has the same three.
+    dtypes = jnp.bfloat16, jnp.float16
+    optimizer, params = build(name, 6.0), [jnp.ones(2, dtype) for dtype in dtypes]
+    narrow, state = descend(optimizer, params, STEPS)
+    wide, _ = descend(optimizer, optax.tree.cast(params, jnp.float32), STEPS)
+    for x, y, dtype in zip(narrow, wide, dtypes, strict=True):
+        spacing = 2 * float(jnp.finfo(dtype).eps)
+        assert np.abs(np.float32(x) - y).max() <= 2 * spacing
+    updates, _ = jax.eval_shape(optimizer.update, params, state, params)
+    chex.assert_trees_all_equal_dtypes(updates, params)
+    assert {x.dtype.itemsize for x in jax.tree.leaves(state)} == {4}
+
+
+@each
+def test_a_constant_gradient_saturates_and_says_so(name):
+    params = jnp.ones(2), jnp.ones(2, jnp.float16), jnp.ones((), jnp.bfloat16)
+    gradients = jax.tree.map(lambda p: jnp.ones((100_000, *p.shape), p.dtype), params)
+    path, state = feed(build(name), params, gradients)
+    assert all_finite((path, state))
+    assert (pfmd.diagnostics(state).saturated > 0) == (path[0].min() < -16_000)
+
+
+@each
+def test_donation_and_one_trace(name):
+    optimizer, traces = build(name), []
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def train(params, state):
+        traces.append(1)
+        return step(optimizer, params, state, optax.tree.scale(0.5, params), unknown="word")
+
+    params = {"a": jnp.ones(3), "b": jnp.ones(3)}
+    state = optimizer.init(params)
+    buffers = [x.unsafe_buffer_pointer() for x in jax.tree.leaves((params, state))]
+    assert len(set(buffers)) == len(buffers)
+    for _ in range(3):
+        params, state = train(params, state)
+    assert len(traces) == 1
+    assert pfmd.diagnostics(state).steps == 3
+
+
+@each
+def test_derivatives_through_steps(float64, name):
+    def final(x):
+        gradients = (
+            jnp.array([0.6, 0.9, 0.4, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4) * x
+        )
+        return feed(build(name), jnp.zeros(3), gradients.at[:, 2].set(0 * x[2]))[0][
+            -1
+        ].sum()
+
+    x, h = jnp.array([1.0, -0.7, 0.0]), 1e-5
+    both = jax.jit(jax.value_and_grad(final))
+    differences = [(both(x + e)[0] - both(x - e)[0]) / (2 * h) for e in h * jnp.eye(3)]
+    value, slopes = both(x)
+    assert value != 0
+    np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
+
+
+@each
+def test_odd_trees(name):
+    params = {"none": None, "scalar": jnp.ones(()), "empty": jnp.ones(0), "nested": {}}
+    found, _ = descend(build(name), params, 10)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, params)
+    assert found["scalar"] > 1
+    found, state = descend(build(name), {}, 2)
+    assert found == {} and all_finite(state)
+    assert all(x.size for x in jax.tree.leaves(state))
+
+
+@each
+def test_complex_leaves(name):
+    optimizer = build(name)
+    gradients = np.random.default_rng(0).normal(0.4, 0.3, (3, 30, 2)).astype(np.float32)
+    params = jnp.ones(2), jnp.full(2, 1 + 1j)
+    (real, joined), state = feed(
+        optimizer, params, (gradients[0], gradients[1] + 1j * gradients[2])
+    )
+    assert all(x.shape[-1:] == (2,) for x in jax.tree.leaves(state) if jnp.iscomplexobj(x))
+    assert real.dtype == jnp.float32 and (joined[-1].imag < 1).all()
+    if name not in NOT_GLOBAL + RECIPES:
+        split, _ = feed(optimizer, (jnp.ones(2),) * 3, tuple(gradients))
+        np.testing.assert_allclose([real, joined.real, joined.imag], split, atol=1e-5)
+
+
+@each
+def test_mistakes_name_the_leaf(name):
+    optimizer, params = build(name), {"w": jnp.ones(3), "b": jnp.ones(())}
+    state = optimizer.init(params)
+    with pytest.raises(TypeError, match=r"params\['n'\] has type int32"):
+        optimizer.init({**params, "n": jnp.arange(2)})
+    for gradients, message in [
+        ({**params, "w": jnp.ones(1)}, r"gradients\['w'\] has shape \(1,\)"),
+        ({"w": jnp.ones(3)}, r"gradients\['b'\] is missing"),
+        ({**params, "c": 1.0}, r"gradients\['c'\] is new"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.update(gradients, state, params)
+    with pytest.raises(ValueError, match="needs the current parameters"):
+        optimizer.update(params, state)
+
+
+@each
+def test_weights_loaded_after_init_are_the_start(name):
+    optimizer, ends = build(name), []
+    for first in (jnp.zeros(2), jnp.full(2, 5.0)):
+        params, state = jnp.full(2, 5.0), optimizer.init(first)
+        for _ in range(5):
+            params, state = step(optimizer, params, state, params - 3)
+        ends.append(params)
+    np.testing.assert_array_equal(*ends)
+    assert (4 < params).all() and (params < 5).all()

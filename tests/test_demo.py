@@ -1,0 +1,39 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+from pfmd_optax import demo
+
+
+def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo"])
+    demo.main()
+    accuracies = dict(
+        re.findall(r"^(\w+).* ([\d.]+)%$", capsys.readouterr().out, re.MULTILINE)
+    )
+    assert set(accuracies) == {
+        "adaptive",
+        "tuned",
+        "scale_free",
+        "static",
+        "dynamic",
+        "Adam",
+    }
+    assert float(accuracies["adaptive"]) > 94
+    assert (tmp_path / "pfmd_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.setattr(sys, "argv", ["demo"])
+    with pytest.raises(SystemExit, match="pip install"):
+        demo.main()
+
+
+def test_importing_loads_no_extra():
+    script = "import sys, pfmd_optax; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"matplotlib", "sklearn", "flax", "river", "orbax", "chex"} & set(loaded)

@@ -1,0 +1,35 @@
+import pathlib
+import re
+
+import pytest
+
+import pfmd_optax as pfmd
+
+ROOT = pathlib.Path(__file__).parents[1]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code(page)], ids=lambda page: page.name
+)
+def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in code(page):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_has_every_name():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in pfmd.__all__ + pfmd.regret.__all__:
+        assert re.search(rf"`{name}\b", reference), name

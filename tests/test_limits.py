@@ -1,0 +1,99 @@
+"""The ends of float32's range, and large models."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from tests.helpers import all_finite, descend, feed, step
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [pfmd.static(1.0), pfmd.dynamic(1.0, 64), pfmd.scale_free(), pfmd.optimistic(1.0)],
+    ids=["static", "dynamic", "scale_free", "optimistic"],
+)
+def test_sums_keep_growing_past_the_spacing(optimizer):
+    """From a state as it is after 2²⁵ steps, where a plain sum would stand still."""
+
+    def is_sum(node):
+        return type(node).__name__ == "Sum"
+
+    def sums(state):
+        return [x for x in jax.tree.leaves(state, is_leaf=is_sum) if is_sum(x)]
+
+    _, state = feed(optimizer, 0.0, jnp.ones(1))
+    state = jax.tree.map(
+        lambda x: x._replace(value=jnp.float32(2**25)) if is_sum(x) else x,
+        state,
+        is_leaf=is_sum,
+    )
+    resumed = optax.GradientTransformation(lambda _: state, optimizer.update)
+    _, after = feed(resumed, 0.0, jnp.resize(jnp.array([1.0, -1.0]), 4000))
+    assert all(total.value >= 2**25 + 990 for total in sums(after))
+
+
+def test_two_to_the_25_steps():
+    optimizer, steps = pfmd.static(1.0), 2**25
+
+    def body(t, carry):
+        return step(optimizer, *carry, jnp.where(t % 2 == 0, 0.7, -0.7))
+
+    _, state = jax.lax.fori_loop(0, steps, body, (0.0, optimizer.init(0.0)))
+    assert pfmd.diagnostics(state).steps == state.learner.rounds == steps
+    np.testing.assert_allclose(state.learner.sums["squares"].value, 0.49 * steps, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("optimizer", [pfmd.scale_free(), pfmd.adaptive(), pfmd.tracking()])
+def test_the_supported_range_of_gradients(optimizer, scale):
+    gradients = np.random.default_rng(0).normal(1, 1, (100, 4)).astype(np.float32)
+    found, expected = (feed(optimizer, jnp.zeros(4), c * gradients)[0] for c in (scale, 1))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_beyond_that_range():
+    def one(size):
+        path, state = feed(pfmd.static(1.0), jnp.zeros(2), jnp.full((1, 2), size))
+        assert all_finite(state)
+        return path[0], pfmd.diagnostics(state)
+
+    np.testing.assert_allclose(one(1e37)[0], one(1.0)[0], rtol=1e-6)
+    assert one(3e38)[1].skipped == 1
+    assert not one(1e-42)[0].any()
+
+
+def test_large_models_are_measured_at_checkups():
+    params, optimizer = jnp.ones(2**17 + 1), pfmd.add(optax.sgd(0.01))
+    at_32, state = descend(optimizer, params, 32)
+    found = pfmd.diagnostics(state)
+    np.testing.assert_allclose(found.distance, jnp.linalg.norm(at_32 - 1), rtol=1e-4)
+    np.testing.assert_allclose(found.step_size, 0.01, rtol=1e-4)
+    assert (
+        pfmd.diagnostics(step(optimizer, at_32, state, params)[1]).distance
+        == found.distance
+    )
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "copies"),
+    [
+        (pfmd.static(1.0), 2),
+        (pfmd.scale_free(), 2),
+        (pfmd.static(1.0, norm="coordinate"), 3),
+        (pfmd.dynamic(1.0, 65_536), 9),
+        (pfmd.lazy(pfmd.dynamic(8.0, 65_536), 8), 11),
+        (pfmd.adaptive(), 3),
+        (pfmd.tracking(), 6),
+        (pfmd.tuned(optax.adam(1.0)), 4),
+    ],
+)
+def test_state_size_and_no_copy_of_it(optimizer, copies):
+    params = [jax.ShapeDtypeStruct((256, 1024), jnp.float32)] * 4
+    state, size = jax.eval_shape(optimizer.init, params), 4 * 2**18
+    assert optax.tree.size(state) // size == copies
+    train = jax.jit(lambda *args: step(optimizer, *args), donate_argnums=(0, 1))
+    memory = train.lower(params, state, params).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 4 * size * copies

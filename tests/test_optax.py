@@ -1,0 +1,168 @@
+"""Every constructor inside Optax's own wrappers, and what Optax asks of an optimizer."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from tests.catalog import build, each
+from tests.helpers import descend, feed, step
+
+GRADIENTS = np.random.default_rng(0).normal(0.5, 0.3, (12, 3)).astype(np.float32)
+
+
+@each
+def test_in_a_pipeline_of_wrappers(name):
+    """Each wrapper's effect is undone by hand, to leave the bare optimizer's path."""
+    optimizer = optax.chain(
+        optax.clip(0.7),
+        optax.add_decayed_weights(0.1),
+        optax.masked(build(name), [True, False]),
+    )
+    optimizer = optax.partition(
+        {"used": optimizer, "unused": build(name), "frozen": optax.set_to_zero()},
+        lambda params: ["used", "frozen"],
+    )
+    optimizer = optax.apply_if_finite(
+        optax.MultiSteps(optimizer, 2).gradient_transformation(), 5
+    )
+    doubled = np.insert(np.repeat(GRADIENTS, 2, axis=0), 5, np.nan, axis=0)
+    (path, frozen), state = feed(optimizer, [jnp.ones(3), jnp.ones(3)], [doubled, doubled])
+
+    bare, params = build(name), jnp.ones(3)
+    bare_state = bare.init(params)
+    for g in GRADIENTS:
+        params, bare_state = step(bare, params, bare_state, g.clip(max=0.7) + 0.1 * params)
+    np.testing.assert_allclose(path[-1], params, rtol=1e-5)
+    assert (frozen == 1).all() and (params < 1).all()
+    assert pfmd.diagnostics(state).steps == len(GRADIENTS)
+
+
+@each
+@pytest.mark.parametrize("x64", [False, True])
+def test_state_keeps_its_types(name, x64):
+    with jax.enable_x64(x64):
+        params = [jnp.ones(2, d) for d in (jnp.bfloat16, jnp.float16, jnp.float32)]
+        for tree in (params, [*params, 1.0], [*params, jnp.ones(2)]):
+            optimizer = build(name)
+            state = jax.eval_shape(optimizer.init, tree)
+            updates, after = jax.eval_shape(optimizer.update, tree, state, tree)
+            assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, state)
+            assert [x.dtype for x in updates] == [jnp.result_type(x) for x in tree]
+        optimizer = optax.MultiSteps(build(name), 4)
+        jax.eval_shape(lambda: descend(optimizer, params, 8))
+
+
+@each
+def test_map_params_and_abstract_init(name):
+    optimizer, params = build(name), {"w": jnp.ones((5, 7)), "b": jnp.ones(11)}
+    state = optimizer.init(params)
+    abstract = optimizer.init(jax.eval_shape(lambda: params))
+    chex.assert_trees_all_equal_shapes_and_dtypes(abstract, state)
+    like_params = optax.tree.map_params(
+        optimizer,
+        lambda x, p: x.shape[-p.ndim :] == p.shape,
+        state,
+        params,
+        transform_non_params=lambda x: x.ndim <= 1 and x.shape != (11,),
+    )
+    assert all(jax.tree.leaves(like_params))
+
+
+@each
+def test_solves_optax_s_convex_problems(name):
+    start = jnp.array([-1.0, 10.0, 1.0]), jnp.zeros((2, 2))
+    target = jnp.array([1.0, -1.0, 1.0]), jnp.array([[3.0, -2.0], [1.0, 4.0]])
+    if name == "ader":  # It stays in the unit ball.
+        target = optax.tree.add_scale(start, 0.05, optax.tree.sub(target, start))
+    run = pfmd.regret.play(
+        build(name, 25.0),
+        start,
+        jnp.zeros(30_000),
+        lambda params, _: optax.tree.norm(optax.tree.sub(params, target), squared=True),
+    )
+    chex.assert_trees_all_close(run.params, target, rtol=3e-2, atol=3e-2)
+
+
+@each
+def test_injected_hyperparameters(name):
+    injected = optax.inject_hyperparams(lambda lipschitz: build(name, lipschitz))(4.0)
+    path, state = jax.jit(lambda: feed(injected, jnp.ones(3), GRADIENTS))()
+    expected, bare = feed(build(name), jnp.ones(3), GRADIENTS)
+    chex.assert_trees_all_close(
+        (path, state.inner_state), (expected, bare), rtol=1e-4, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("constructor", "arguments"),
+    [
+        (pfmd.static, {"lipschitz": 4.0, "rho": 0.0}),
+        (pfmd.dynamic, {"lipschitz": 4.0, "horizon": 100}),
+        (pfmd.dynamic_fixed, {"lipschitz": 4.0, "eta": 0.1}),
+        (pfmd.optimistic, {"lipschitz": 4.0}),
+        (pfmd.scale_free, {"rho": 0.0}),
+    ],
+)
+def test_epsilon_changed_midway(constructor, arguments):
+    static_args = {"horizon"} & set(arguments)
+    optimizer = optax.inject_hyperparams(constructor, static_args)(**arguments)
+    train = jax.jit(functools.partial(step, optimizer))
+    params, state = jnp.zeros(3), optimizer.init(jnp.zeros(3))
+    for g in GRADIENTS[:-1]:
+        params, state = train(params, state, g)
+    same, _ = train(params, state, GRADIENTS[-1])
+    doubled, _ = train(params, optax.tree.set(state, epsilon=jnp.float32(2)), GRADIENTS[-1])
+    np.testing.assert_allclose(doubled, 2 * same, rtol=1e-5)
+
+
+def test_hyperparam_dtype_keeps_bfloat16_from_rounding_them():
+    injected = optax.inject_hyperparams(pfmd.static, hyperparam_dtype=jnp.float32)(3.3)
+    params = jnp.ones(3, jnp.bfloat16)
+    found, expected = (descend(x, params, 300)[1] for x in (injected, pfmd.static(3.3)))
+    chex.assert_trees_all_close(
+        found.inner_state.learner, expected.learner, rtol=1e-3, atol=1e-3
+    )
+
+
+def test_a_traced_horizon_names_static_args():
+    optimizer = optax.inject_hyperparams(pfmd.dynamic)(4.0, 100)
+    with pytest.raises(ValueError, match=r"static_args=\('horizon',\)"):
+        descend(optimizer, 1.0, 1)
+
+
+def test_a_schedule_before_reweights_and_after_damps():
+    half = optax.scale_by_schedule(optax.constant_schedule(0.5))
+    plain, before, after = (
+        feed(optax.chain(*links), jnp.zeros(3), GRADIENTS)[0]
+        for links in (
+            [pfmd.scale_free()],
+            [half, pfmd.scale_free()],
+            [pfmd.scale_free(), half],
+        )
+    )
+    np.testing.assert_allclose(before, plain, rtol=1e-5)
+    np.testing.assert_allclose(after[1:], (after[:-1] + plain[1:]) / 2, rtol=1e-5)
+
+
+def test_multi_steps_needs_its_own_guard():
+    gradients = np.insert(GRADIENTS, 3, np.nan, axis=0)
+    guarded = optax.MultiSteps(
+        pfmd.static(4.0), 2, should_skip_update_fn=optax.skip_not_finite
+    )
+    found, expected = (
+        feed(guarded, jnp.zeros(3), g)[0][-1] for g in (gradients, GRADIENTS)
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_edits_between_steps_are_undone():
+    optimizer = pfmd.static(4.0)
+    params, state = descend(optimizer, jnp.ones(3), 5)
+    edited, kept = (step(optimizer, p, state, params - 3)[0] for p in (params + 1, params))
+    np.testing.assert_allclose(edited, kept, rtol=1e-6)

@@ -1,0 +1,216 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from pfmd_optax import regret
+
+ROUNDS, SEEDS = 600, 48
+DISTANCES = np.array([0, 1e-3, 1, 30, 1e4, 1e12])
+
+
+def draw_game(key):
+    """Noise, a drift that may switch, sizes over many octaves, and an adversary's share."""
+    keys = iter(jax.random.split(key, 8))
+
+    def choice(*options):
+        return jax.random.choice(next(keys), jnp.array(options))
+
+    t = jnp.arange(ROUNDS)[:, None]
+    drift = choice(0.0, 0.1, 30.0) * jnp.sign(jnp.cos(t / choice(3.0, 40.0, 1e4)))
+    noise = jax.random.normal(next(keys), (ROUNDS, 3)) + drift
+    sizes = jnp.exp(-choice(0.0, 1.0, 8.0) * jax.random.uniform(next(keys), (ROUNDS, 1)))
+    sizes *= jnp.exp(choice(0.0, 0.02) * (t - ROUNDS))
+    return noise, sizes, choice(0.0, 0.0, 2.0, 100.0), choice(0.01, 1.0, 100.0)
+
+
+def play_games(build, extra=None):
+    """The runs and their epsilons. The adversary pushes against the iterate."""
+
+    def play(key):
+        noise, sizes, share, epsilon = draw_game(key)
+
+        def adversary(params, item):
+            g = item[0] + share * jnp.sign(params)
+            return item[1] * g / jnp.linalg.norm(g), item[1]
+
+        run = regret.play(
+            build(epsilon),
+            jnp.zeros(3),
+            (noise, sizes),
+            lambda params, item: item[0] @ params,
+            adversary=adversary,
+            extra=extra,
+        )
+        return run, epsilon
+
+    return jax.vmap(play)(jax.random.split(jax.random.key(0), SEEDS))
+
+
+def assert_within(regrets, bounds):
+    assert np.isfinite(bounds).all()
+    assert (regrets <= bounds).all()
+    assert (regrets > 0.05 * bounds).any()
+
+
+def errors(run):
+    return jnp.linalg.norm(jnp.diff(run.stream[0], axis=0, prepend=0.0), axis=1)
+
+
+STATIC = {
+    "static": (
+        lambda **kw: pfmd.static(1.0, **kw),
+        lambda run, d, **kw: regret.static_bound(run.gradient_norms, d, 1.0, **kw),
+    ),
+    "hinted": (
+        lambda **kw: pfmd.hinted(first_hint=1.0, **kw),
+        lambda run, d, **kw: regret.hinted_bound(run.gradient_norms, d, 1.0, **kw),
+    ),
+    "optimistic": (
+        lambda **kw: pfmd.optimistic(1.0, **kw),
+        lambda run, d, **kw: regret.optimistic_bound(errors(run), d, 1.0, **kw),
+    ),
+    "scale_free": (
+        pfmd.scale_free,
+        lambda run, d, **kw: regret.scale_free_bound(run.gradient_norms, d, **kw),
+    ),
+}
+
+
+@pytest.mark.parametrize("rho", [None, 0.0, 0.3])
+@pytest.mark.parametrize("name", STATIC)
+def test_static_bounds_hold(float64, name, rho):
+    build, bound = STATIC[name]
+    games = play_games(lambda e: build(epsilon=e, rho=rho), lambda _: {"hint": 1.0})
+
+    def compare(run, epsilon, distance):
+        # The worst comparator at this distance, for each prefix.
+        reach = distance * jnp.linalg.norm(jnp.cumsum(run.stream[0], axis=0), axis=1)
+        found = regret.static_regret(run, jnp.zeros(3)) + reach
+        return found, bound(run, distance, epsilon=epsilon, rho=rho)
+
+    both = jax.vmap(jax.vmap(compare, (None, None, 0)), (0, 0, None))
+    assert_within(*jax.jit(both)(*games, DISTANCES))
+
+
+@pytest.mark.parametrize(
+    ("build", "bound", "argument"),
+    [
+        (pfmd.dynamic, regret.dynamic_bound, ROUNDS),
+        (pfmd.dynamic_fixed, regret.dynamic_fixed_bound, 0.3),
+    ],
+)
+def test_dynamic_bounds_hold(float64, build, bound, argument):
+    games = play_games(lambda e: build(1.0, argument, epsilon=e))
+
+    def compare(run, epsilon, distance):
+        found = []
+        for piece in (1, 60, ROUNDS):
+            sums = run.stream[0].reshape(-1, piece, 3).sum(axis=1)
+            u = -distance * sums / (1e-12 + jnp.linalg.norm(sums, axis=1, keepdims=True))
+            u = jnp.repeat(u, piece, axis=0)
+            limit = bound(run.gradient_norms, u, 1.0, argument, epsilon=epsilon)
+            found.append(jnp.stack([regret.dynamic_regret(run, u), limit]))
+        return tuple(jnp.stack(found, axis=1))
+
+    both = jax.vmap(jax.vmap(compare, (None, None, 0)), (0, 0, None))
+    assert_within(*jax.jit(both)(*games, DISTANCES))
+
+
+def test_bounds_equal_the_printed_formulas(float64):
+    norms, g, u, e, t = np.array([1.0, 2.0, 0.5]), 2.0, 7.0, 0.3, 3
+    squares = np.sum(norms**2)
+
+    def far(v, alpha, h):
+        f = math.log(u / alpha + 1)
+        return 6 * u * max(math.sqrt(v * f), h * f)
+
+    def check(curve, expected):
+        assert curve[-1] == pytest.approx(expected, rel=1e-12)
+
+    for bound, v, h in [
+        (regret.static_bound, 4 * g**2 + squares, g),
+        (regret.optimistic_bound, 16 * g**2 + squares, 2 * g),
+    ]:
+        alpha = e * g / (math.sqrt(v) * math.log(v / g**2) ** 2)
+        check(bound(norms, u, g, epsilon=e), 4 * e * g + far(v, alpha, h))
+        near = 2 * e * g**0.4 * v**0.3 / 0.3
+        check(bound(norms, u, g, epsilon=e, rho=0.2), near + far(v, e * g**0.4 / v**0.2, h))
+
+    hints = np.array([1.0, 2.0, 3.0])
+    b = 4 * sum(4 + np.sum((norms / hints)[:s] ** 2) for s in range(t + 1))
+    expected = 4 * e * 3 + far(4 * 9 + squares, e / (math.sqrt(b) * math.log(b) ** 2), 3)
+    check(regret.hinted_bound(norms, u, hints, epsilon=e), expected)
+
+    moving, travel = np.array([1.0, -2.0, -2.0]), 2 + 3
+    weighted, v = np.sum(norms**2 * np.abs(moving)), 4 + squares / g**2
+    log = math.log(9 * 2 * t**2 * v * math.log(v) ** 2 / (4 * e) + 1)
+    expected = 2 * e * g + 4 * travel * log / 0.1 + 2 * 0.1 * weighted
+    check(regret.dynamic_fixed_bound(norms, moving, g, 0.1, epsilon=e), expected)
+    expected = 2 * e * g + 6 * math.sqrt(2 * travel * log * weighted) + 4 * g * travel * log
+    check(regret.dynamic_bound(norms, moving, g, t, epsilon=e), expected)
+
+
+def test_ader_keeps_its_bound():
+    gradients, comparators = regret.unconstrained_lower_bound(4096, epsilon=1 / 8)
+    run = regret.play(pfmd.ader(1.0, 4096), 0.0, gradients)
+    path = regret.path_length(comparators)[-1]
+    k = math.floor(math.log2(1 + 4 * path / 14) / 2) + 1
+    bound = 0.75 * math.sqrt(2 * 4096 * (28 + 8 * path))
+    bound += math.sqrt(2 * 4096) * (1 + 2 * math.log(k + 1))
+    assert 0 < regret.dynamic_regret(run, comparators)[-1] < bound
+
+
+def test_clipped_static_meets_the_constrained_lower_bound():
+    gradients, comparators = regret.constrained_lower_bound(1000)
+    run = regret.play(pfmd.static(1.0), 0.0, gradients, observe=lambda w, _: w.clip(-1, 1))
+    assert regret.path_length(comparators)[-1] == 2
+    assert gradients @ (run.observed - comparators) >= 500
+
+
+def test_static_meets_the_unconstrained_lower_bound():
+    gradients, comparators = regret.unconstrained_lower_bound(4096, epsilon=4.0)
+    assert 0 <= gradients.cumsum().min() < gradients.cumsum().max() <= math.sqrt(2048) / 4
+    run = regret.play(pfmd.static(1.0), 0.0, gradients)
+    assert regret.dynamic_regret(run, comparators)[-1] >= 2 * 4.0 * 4096
+
+
+def test_dynamic_learners_pull_ahead_on_the_switching_stream():
+    def margins(horizon):
+        stream, truth = regret.switching_target(jax.random.key(0), horizon)
+        learners = [
+            pfmd.static(1.0),
+            pfmd.dynamic(1.0, horizon),
+            pfmd.magnitude_direction(pfmd.static(1.0), pfmd.ader(1.0, horizon)),
+        ]
+        runs = (
+            regret.play(x, jnp.zeros(5), stream, regret.absolute_loss) for x in learners
+        )
+        static, *others = (regret.dynamic_regret(run, truth)[-1] for run in runs)
+        return static / np.array(others)
+
+    short, long = margins(2**15), margins(2**17)
+    assert (long > short).all() and (short > 1).all()
+
+
+def test_play_keeps_no_iterates():
+    run = jax.eval_shape(
+        lambda: regret.play(
+            optax.sgd(1.0), jnp.ones(1000), jnp.ones(500), lambda p, y: p.sum() * y
+        )
+    )
+    assert max(x.size for x in jax.tree.leaves(run)) == 1000
+
+
+def test_plot_draws_the_mean_and_the_bound():
+    ax = regret.plot(
+        jnp.array([[0.0, 2.0], [2.0, 4.0]]), jnp.array([5.0, 6.0]), label="ours"
+    )
+    assert [list(line.get_ydata()) for line in ax.lines] == [[1, 3], [5, 6]]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["ours", "ours: bound"]
+    plt.close(ax.figure)

@@ -1,0 +1,170 @@
+"""Eight virtual devices, two processes, and lowering for accelerators."""
+
+import functools
+import re
+import socket
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from jax import P
+from jax.sharding import AxisType, NamedSharding
+
+import pfmd_optax as pfmd
+from tests.catalog import build, each, supplied
+from tests.helpers import step
+
+SPECS = {"w": P("x", "y"), "v": P(None, "y"), "b": P()}
+PARAMS = {
+    name: np.random.default_rng(0).normal(size=shape).astype(np.float32)
+    for name, shape in {"w": (16, 32), "v": (3, 32), "b": (5,)}.items()
+}
+
+
+def mesh_of(kind):
+    return jax.make_mesh((2, 4), ("x", "y"), axis_types=(kind, kind))
+
+
+def placed(mesh):
+    return {k: jax.device_put(PARAMS[k], NamedSharding(mesh, SPECS[k])) for k in SPECS}
+
+
+def descent(optimizer):
+    def train(params, state):
+        return step(optimizer, params, state, jax.tree.map(lambda p: (p - 3) / 20, params))
+
+    return train
+
+
+def trajectory(train, params, state):
+    for _ in range(20):
+        params, state = jax.block_until_ready(train(params, state))
+    return params, state
+
+
+@functools.cache
+def on_one_device(name):
+    return trajectory(jax.jit(descent(build(name))), PARAMS, build(name).init(PARAMS))
+
+
+def assert_same_run(params, state, name):
+    expected, expected_state = on_one_device(name)
+    chex.assert_trees_all_close(jax.device_get(params), expected, rtol=1e-4, atol=1e-5)
+    found, wanted = pfmd.diagnostics(state), pfmd.diagnostics(expected_state)
+    np.testing.assert_allclose(found.distance, wanted.distance, rtol=1e-4)
+    assert found.clipped == wanted.clipped
+
+
+def state_specs(optimizer, state):
+    return optax.tree.map_params(
+        optimizer,
+        lambda x, p, spec: P(*[None] * (x.ndim - p.ndim), *spec),
+        state,
+        PARAMS,
+        SPECS,
+        transform_non_params=lambda _: P(),
+    )
+
+
+@each
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_mesh_axes(name, kind):
+    optimizer, mesh = build(name), mesh_of(kind)
+    with jax.set_mesh(mesh):
+        params = placed(mesh)
+        first = optimizer.init(params)
+        train = jax.jit(descent(optimizer)).lower(params, first).compile()
+        params, state = trajectory(train, params, first)
+        types = [jax.tree.map(jax.typeof, x) for x in (first, state)]
+        assert (
+            types[0]
+            == types[1]
+            == jax.tree.map(jax.typeof, jax.eval_shape(optimizer.init, params))
+        )
+    assert_same_run(params, state, name)
+
+    def check(x, spec):
+        assert x.sharding.is_equivalent_to(NamedSharding(mesh, spec), x.ndim)
+
+    for tree in (first, state):
+        jax.tree.map(check, tree, state_specs(optimizer, tree))
+    program = train.as_text()
+    assert not re.search("all-gather|all-to-all|collective-permute", program)
+    moved = re.findall(r"= (.*?) all-reduce(?:-start)?\(", program)
+    shapes = {shape for line in moved for shape in re.findall(r"\[(.*?)\]", line)}
+    assert "" in shapes
+    assert all("," not in shape and int(shape or 1) < 8 for shape in shapes)
+
+
+@each
+def test_shard_map(name):
+    optimizer, mesh = build(name, axis_name=("x", "y")), mesh_of(AxisType.Auto)
+    specs = SPECS, state_specs(build(name), build(name).init(PARAMS))
+    init = jax.shard_map(optimizer.init, mesh=mesh, in_specs=(SPECS,), out_specs=specs[1])
+    train = jax.shard_map(descent(optimizer), mesh=mesh, in_specs=specs, out_specs=specs)
+    assert_same_run(*trajectory(jax.jit(train), PARAMS, jax.jit(init)(PARAMS)), name)
+
+
+@pytest.mark.parametrize("name", ["static/leaf", "dynamic"])
+def test_nnx_on_a_sharded_layer(name):
+    with jax.set_mesh(mesh_of(AxisType.Auto)):
+        init = nnx.with_partitioning(nnx.initializers.lecun_normal(), ("x", "y"))
+        model = nnx.Linear(16, 32, kernel_init=init, rngs=nnx.Rngs(0))
+        with nnx.use_eager_sharding(False):
+            trainer = nnx.Optimizer(model, build(name), wrt=nnx.Param)
+
+        @nnx.jit
+        def train(model, trainer):
+            trainer.update(model, nnx.grad(lambda m: m(jnp.ones(16)).sum())(model))
+
+        train(model, trainer)
+    large = [x for x in jax.tree.leaves(trainer.opt_state) if x.shape[-2:] == (16, 32)]
+    assert len(large) == 2
+    assert {x.addressable_shards[0].data.shape[-2:] for x in large} == {(8, 8)}
+    assert pfmd.diagnostics(trainer.opt_state).distance > 0
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.distributed_worker", address, str(rank)],
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=180)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    assert all("agrees" in output for output in outputs)
+
+
+def assert_lowers(optimizer):
+    params = {"w": jnp.ones((4, 3), jnp.bfloat16), "b": jnp.ones(3)}
+    export = jax.export.export(jax.jit(optimizer.update), platforms=["tpu", "cuda"])
+    program = export(params, optimizer.init(params), params).mlir_module()
+    assert not re.search(r"[<x]f64>|custom_call", program)
+    products = re.findall(r"stablehlo\.dot.*", program)
+    assert all("HIGHEST" in line for line in products)
+
+
+@each
+def test_lowers_for_tpu_and_cuda(name):
+    assert_lowers(build(name))
+
+
+def test_the_implicit_step_lowers_too():
+    assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
