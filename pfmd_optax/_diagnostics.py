@@ -65,9 +65,8 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
     state = trees.unwrap(state)
     outer = [pipeline.record for pipeline in trees.find(state, PipelineState)]
     if not outer:
-        raise ValueError(
-            f"`state` holds no state of a pfmd_optax optimizer, got a {type(state).__name__}."
-        )
+        kind = type(state).__name__
+        raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
     every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
     tuners = list(trees.find(state, TunedState))
     return Diagnostics(

@@ -51,7 +51,7 @@ def _player(name):
 
 
 def run(name, scale=1.0, silent=0, at=100, shift=0.0):
-    """Plays scale · (p − 3), which is zero at first and shifted once, beside an idle leaf."""
+    """Plays scale · (p − 3), zero at first and shifted once, beside an idle leaf."""
     weights = (np.arange(STEPS) >= silent).astype(np.float32)
     shifts = np.zeros((STEPS, 2), np.float32)
     shifts[at, 0] = shift
@@ -208,4 +208,4 @@ def test_weights_loaded_after_init_are_the_start(name):
             params, state = step(optimizer, params, state, params - 3)
         ends.append(params)
     np.testing.assert_array_equal(*ends)
-    assert (4 < params).all() and (params < 5).all()
+    assert (params > 4).all() and (params < 5).all()

@@ -79,7 +79,7 @@ def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
         arrays = jax.Array | np.ndarray | np.generic | float
         cache = all(isinstance(x, arrays) for x in jax.tree.leaves(extra))
         moves, state = (compiled if cache else step)(gradient, state, params, extra)
-        return jax.tree.structure(updates).unflatten(jax.tree.leaves(moves)), state
+        return trees.refill(updates, jax.tree.leaves(moves)), state
 
     adapted = Adapted(functools.partial(_init, learner), update)
     adapted.learner = learner

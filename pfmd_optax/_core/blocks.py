@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core import checks
+from pfmd_optax._core import checks, trees
 from pfmd_optax._core.numerics import Sum, Tree, divide, real_dtype, root, when
 
 Norm = Literal["global", "leaf", "coordinate"]
@@ -90,10 +90,9 @@ class Blocks:
         """A tree like `like` whose leaves broadcast against it."""
         if self._entrywise:
             return scalars
-        leaves, structure = jax.tree.flatten(like)
         if self.kind == "global":
-            return structure.unflatten([scalars] * len(leaves))
-        return structure.unflatten(list(scalars)[: len(leaves)])
+            return jax.tree.map(lambda _: scalars, like)
+        return trees.refill(like, list(scalars)[: len(jax.tree.leaves(like))])
 
     def gather(self, per_leaf: Tree, like: Tree) -> Scalars:
         """The inverse of `spread`, for leaf and coordinate blocks."""
@@ -106,7 +105,8 @@ class Blocks:
     def any(self, scalars: Scalars, above: ArrayLike = 0) -> jax.Array:
         """Whether some block's number is above a threshold."""
         tops = [jnp.max(x, initial=0) for x in jax.tree.leaves(scalars)]
-        found = jnp.asarray(functools.reduce(jnp.maximum, tops, 0) > above, jnp.int32)
+        top = functools.reduce(jnp.maximum, tops or [jnp.zeros(())])
+        found = (top > above).astype(jnp.int32)
         if self._entrywise and self.axis_name is not None:
             found = jax.lax.psum(found, self.axis_name)
         return found > 0

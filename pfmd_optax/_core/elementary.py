@@ -7,6 +7,7 @@ float32, and defer to XLA in float64.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ _MANTISSA, _BIAS = 23, 127
 _LN2_HIGH = 355 / 512  # Short enough that its multiples are exact.
 _LN2_LOW = math.log(2) - _LN2_HIGH
 _ROOT_HALF_BITS = 0x3F3504F3
-_LOG_SERIES = (  # log(1 + t)/t, for 1 + t from √½ to √2
+_LOG_SERIES: Sequence[Any] = (  # log(1 + t)/t, for 1 + t from √½ to √2
     Chebyshev.interpolate(lambda t: np.log1p(t) / t, 7, [0.5**0.5 - 1, 2**0.5 - 1])
     .convert(kind=Polynomial)
     .coef.tolist()

@@ -10,10 +10,9 @@ from pfmd_optax._core.learner import Context, Report
 def read_hint(blocks: Blocks, context: Context) -> tuple[Scalars, Report]:
     """The hint of each block, from one number or a tree of them."""
     hint, like = context.extra["hint"], context.start
-    structure = jax.tree.structure(hint)
     if jax.tree_util.all_leaves([hint]) and jnp.ndim(hint) == 0:
         hints = blocks.full(like, hint)
-    elif blocks.kind != "global" and structure == jax.tree.structure(like):
+    elif blocks.kind != "global" and len({*map(jax.tree.structure, (hint, like))}) == 1:
         hints = blocks.gather(hint, like)
     else:
         hints = None

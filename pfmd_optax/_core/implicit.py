@@ -178,7 +178,8 @@ def _line_search(
 
     # Across a kink, the subgradient is the mixture of both sides that has no slope.
     mixed = jax.tree.map(lambda a, b: a + share * (b - a), below[:3], above[:3])
+    mixed = _Probe._make((*mixed, below.clipped))
     at_kink = collapsed(bracket) & (above.slope < jnp.inf)
     nearest = optax.tree.where(above.slope <= flat, above, below)
-    found = optax.tree.where(at_kink, _Probe(*mixed, below.clipped), nearest)
+    found = optax.tree.where(at_kink, mixed, nearest)
     return found, bracket.evaluations

@@ -1,6 +1,6 @@
 """Checks and searches of the trees that users hand in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,11 @@ T = TypeVar("T")
 def _named_leaves(tree: Tree) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def refill(like: Tree, leaves: Iterable[Any]) -> Tree:
+    """These leaves in the containers of `like`."""
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def require_floats(name: str, tree: Tree) -> None:
@@ -41,7 +46,7 @@ def align(name: str, tree: Tree, like: Tree, *, allow_more: bool = False) -> Tre
                 f"{name}{path} has shape {jnp.shape(given[path])}, "
                 f"but `init` saw shape {leaf.shape}."
             )
-    tree = jax.tree.structure(like).unflatten([given[path] for path in expected])
+    tree = refill(like, [given[path] for path in expected])
     require_floats(name, tree)
     return jax.tree.map(jnp.asarray, tree)
 

@@ -26,7 +26,7 @@ class AdaptiveState(NamedTuple):
     Attributes:
         dual: θ = −Σ g/R³ for each coordinate.
         scale: R = V^⅛ for each coordinate. No other power of V needs a root then.
-        typical: The geometric mean of the R that have seen a gradient, as of the last checkup.
+        typical: The geometric mean of the R in use, as of the last checkup.
         alpha: The shared α.
         hint: The largest norm of a clipped gradient so far.
         rounds: The number of gradients seen.

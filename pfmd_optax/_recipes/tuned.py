@@ -1,6 +1,7 @@
 """The recipe for neural networks."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -56,14 +57,17 @@ class _Tuned(Learner):
     blocks: Blocks
 
     def init(self, start: Tree) -> TunedState:
-        rate = self.blocks.full(start, self.first_rate)
-        zeros = [self.blocks.full(start) for _ in range(5)]
+        scalar = functools.partial(self.blocks.full, start)
         return TunedState(
-            self.base.init(start),
-            rate,
-            self.blocks.full(start, 1.0),
-            *zeros,
-            jnp.zeros((), jnp.int32),
+            base=self.base.init(start),
+            rate=scalar(self.first_rate),
+            level=scalar(1.0),
+            gradient_norm=scalar(),
+            top_signal=scalar(),
+            pace=scalar(),
+            top_pace=scalar(),
+            hint=scalar(),
+            rounds=jnp.zeros((), jnp.int32),
         )
 
     def step(
@@ -135,10 +139,10 @@ def tuned(
     multiplied by a rate, which `diagnostics` shows as `learning_rate`.
 
     The rate is the magnitude of `magnitude_direction`, applied to each new step. Its
-    logarithm sums every third −⟨g, w/‖w‖⟩, in units of the largest such term so far, so it rises
-    exponentially while a longer way from the start would lower the loss. It changes
-    more slowly as a schedule slows the base. A gradient is clipped to twice the
-    largest so far before the base sees it.
+    logarithm sums −⟨g, w/‖w‖⟩ at every third step, in units of the largest such term,
+    so it rises exponentially while a longer way from the start would lower the loss.
+    It changes more slowly as a schedule slows the base. A gradient is clipped to
+    twice the largest so far before the base sees it.
 
     It is scale-free if the base is. It is a heuristic, and has no regret bound.
 
