@@ -31,7 +31,8 @@ def centered(g, **kw):
 
 
 def tuned(g, **kw):
-    adam = optax.adam(optax.cosine_decay_schedule(1.0, HORIZON))
+    # Without `eps_root`, Adam itself has no derivative at a zero gradient.
+    adam = optax.adam(optax.cosine_decay_schedule(1.0, HORIZON), eps_root=1e-16)
     return pfmd.tuned(optax.chain(optax.scale(4 / g), adam), **kw)
 
 

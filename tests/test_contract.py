@@ -30,18 +30,20 @@ def test_the_catalog_has_every_constructor():
 
 
 @functools.cache
-def _player(name):
+def _player(name, dtype):
     @jax.jit
     def play(scale, weights, shifts):
         optimizer = build(name, 4 * scale)
 
         def body(carry, item):
             (p, idle), state = carry
-            gradient = scale * (item[0] * (p - 3) + item[1]), jnp.zeros_like(idle)
-            carry = step(optimizer, (p, idle), state, gradient)
-            return carry, carry[0]
+            gradient = (scale * (item[0] * (p - 3) + item[1])).astype(dtype), 0 * idle
+            updates, state = optimizer.update(gradient, state, (p, idle))
+            chex.assert_trees_all_equal_dtypes(updates, gradient)
+            moved = optax.apply_updates((p, idle), updates)
+            return (moved, state), optax.tree.cast(moved, jnp.float32)
 
-        params = jnp.ones(2), jnp.full(1, 0.1)
+        params = jnp.ones(2, dtype), jnp.full(1, 0.1, dtype)
         (_, state), (path, idle) = jax.lax.scan(
             body, (params, optimizer.init(params)), (weights, shifts)
         )
@@ -50,12 +52,12 @@ def _player(name):
     return play
 
 
-def run(name, scale=1.0, silent=0, at=100, shift=0.0):
+def run(name, scale=1.0, silent=0, at=100, shift=0.0, dtype=jnp.float32):
     """Plays scale · (p − 3), zero at first and shifted once, beside an idle leaf."""
     weights = (np.arange(STEPS) >= silent).astype(np.float32)
     shifts = np.zeros((STEPS, 2), np.float32)
     shifts[at, 0] = shift
-    return _player(name)(np.float32(scale), weights, shifts)
+    return _player(name, dtype)(np.float32(scale), weights, shifts)
 
 
 @each
@@ -79,10 +81,18 @@ class TestNumbers:
     def test_extreme_scales(self, name, scale):
         np.testing.assert_allclose(run(name, scale)[0], run(name)[0], rtol=2e-4)
 
-    def test_zero_gradients_move_nothing(self, name):
-        path, idle, state = run(name, silent=50)
+    @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+    def test_low_precision_ends_where_float32_does(self, name, dtype):
+        path, _, state = run(name, dtype=dtype)
+        spacing = 2 * float(jnp.finfo(dtype).eps)  # Between 2 and 4.
+        assert np.abs(path[-1] - run(name)[0][-1]).max() <= 2 * spacing
+        assert {x.dtype.itemsize for x in jax.tree.leaves(state)} == {4}
+
+    @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
+    def test_zero_gradients_move_nothing(self, name, dtype):
+        path, idle, state = run(name, silent=50, dtype=dtype)
         assert (path[:50] == 1).all() and (path[-1] > 1.5).all()
-        assert (idle == np.float32(0.1)).all()
+        assert (idle == np.float32(dtype(0.1))).all()
         assert all_finite(state)
 
     @pytest.mark.parametrize("at", [0, 21])
@@ -96,27 +106,17 @@ class TestNumbers:
 
 
 @each
-def test_low_precision_ends_where_float32_does(name):
-    # The leaves share a learner, so the float32 run has the same three.
-    dtypes = jnp.bfloat16, jnp.float16
-    optimizer, params = build(name, 6.0), [jnp.ones(2, dtype) for dtype in dtypes]
-    narrow, state = descend(optimizer, params, STEPS)
-    wide, _ = descend(optimizer, optax.tree.cast(params, jnp.float32), STEPS)
-    for x, y, dtype in zip(narrow, wide, dtypes, strict=True):
-        spacing = 2 * float(jnp.finfo(dtype).eps)
-        assert np.abs(np.float32(x) - y).max() <= 2 * spacing
-    updates, _ = jax.eval_shape(optimizer.update, params, state, params)
-    chex.assert_trees_all_equal_dtypes(updates, params)
-    assert {x.dtype.itemsize for x in jax.tree.leaves(state)} == {4}
-
-
-@each
 def test_a_constant_gradient_saturates_and_says_so(name):
     params = jnp.ones(2), jnp.ones(2, jnp.float16), jnp.ones((), jnp.bfloat16)
-    gradients = jax.tree.map(lambda p: jnp.ones((100_000, *p.shape), p.dtype), params)
-    path, state = feed(build(name), params, gradients)
+    optimizer = build(name)
+
+    def body(carry, _):
+        carry = step(optimizer, *carry, optax.tree.ones_like(params))
+        return carry, optax.tree.min(optax.tree.cast(carry[0], jnp.float32))
+
+    (_, state), path = jax.lax.scan(body, (params, optimizer.init(params)), length=100_000)
     assert all_finite((path, state))
-    assert (pfmd.diagnostics(state).saturated > 0) == (path[0].min() < -16_000)
+    assert (pfmd.diagnostics(state).saturated > 0) == (path.min() < -16_000)
 
 
 @each
@@ -141,12 +141,9 @@ def test_donation_and_one_trace(name):
 @each
 def test_derivatives_through_steps(float64, name):
     def final(x):
-        gradients = (
-            jnp.array([0.6, 0.9, 0.4, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4) * x
-        )
-        return feed(build(name), jnp.zeros(3), gradients.at[:, 2].set(0 * x[2]))[0][
-            -1
-        ].sum()
+        sizes = jnp.array([0.6, 0.9, 0.4, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4)
+        path, _ = feed(build(name), jnp.zeros(3), sizes * x * jnp.array([1, 1, 0]))
+        return path[-1].sum()
 
     x, h = jnp.array([1.0, -0.7, 0.0]), 1e-5
     both = jax.jit(jax.value_and_grad(final))

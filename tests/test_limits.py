@@ -93,7 +93,7 @@ def test_large_models_are_measured_at_checkups():
 def test_state_size_and_no_copy_of_it(optimizer, copies):
     params = [jax.ShapeDtypeStruct((256, 1024), jnp.float32)] * 4
     state, size = jax.eval_shape(optimizer.init, params), 4 * 2**18
-    assert optax.tree.size(state) // size == copies
+    assert sum(x.size for x in jax.tree.leaves(state)) // size == copies
     train = jax.jit(lambda *args: step(optimizer, *args), donate_argnums=(0, 1))
     memory = train.lower(params, state, params).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 4 * size * copies

@@ -20,9 +20,8 @@ from tests.helpers import (
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("rho", [None, 0.0, 0.3])
 def test_hinted_equals_the_pseudocode(float64, norm, rho):
-    hints = np.linspace(0.9, 1.2, ROUNDS) * np.resize(
-        [1, 0.5], ROUNDS
-    )  # Every other one falls.
+    falling = np.resize([1, 0.5], ROUNDS)
+    hints = np.linspace(0.9, 1.2, ROUNDS) * falling
     options = {"epsilon": 0.7, "rho": rho, "k": 3.0, "first_hint": 0.1 if rho else 0.0}
     assert_transcribes(
         pfmd.hinted(**options, norm=norm),
@@ -36,9 +35,11 @@ def test_hinted_equals_the_pseudocode(float64, norm, rho):
 
 
 @pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize(("rho", "k"), [(None, 3.0), (0.0, 3.0), (0.3, 1.5)])
-def test_pipeline_equals_the_pseudocode(float64, norm, rho, k):
-    options = {"epsilon": 0.1 if rho == 0 else 2.0, "rho": rho, "k": k}
+@pytest.mark.parametrize(
+    ("epsilon", "rho", "k"), [(200.0, None, 3.0), (0.01, 0.0, 3.0), (2.0, 0.3, 1.5)]
+)
+def test_pipeline_equals_the_pseudocode(float64, norm, epsilon, rho, k):
+    options = {"epsilon": epsilon, "rho": rho, "k": k}
     cases = ["quadratic", "linear", "clipped", "taut"]
     optimizer = pfmd.scale_free(**options, norm=norm)
     assert_transcribes(optimizer, reference.scale_free, norm, cases, **options)

@@ -81,12 +81,10 @@ def test_mesh_axes(name, kind):
         first = optimizer.init(params)
         train = jax.jit(descent(optimizer)).lower(params, first).compile()
         params, state = trajectory(train, params, first)
-        types = [jax.tree.map(jax.typeof, x) for x in (first, state)]
-        assert (
-            types[0]
-            == types[1]
-            == jax.tree.map(jax.typeof, jax.eval_shape(optimizer.init, params))
-        )
+        abstract = jax.eval_shape(optimizer.init, params)
+        types = [jax.tree.map(jax.typeof, x) for x in (first, state, abstract)]
+    assert types[0] == types[1]
+    assert types[0] == types[2] or kind == AxisType.Auto  # `eval_shape` drops that mesh.
     assert_same_run(params, state, name)
 
     def check(x, spec):

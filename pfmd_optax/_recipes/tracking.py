@@ -116,7 +116,7 @@ class _Tracking(Learner):
         gradient, hint, report = limit_growth(self.blocks, gradient, state.hint)
         state = when(condition, lambda s: self._normalize(s, gradient, hint), state)
         state = when(condition, self._adjust, state)
-        return when(condition, _move, state), report
+        return when(condition, _move, state), Report(condition & report.clipped)
 
     def _normalize(
         self, state: TrackingState, gradient: Vector, hint: jax.Array
