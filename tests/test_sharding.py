@@ -82,9 +82,11 @@ def test_mesh_axes(name, kind):
         train = jax.jit(descent(optimizer)).lower(params, first).compile()
         params, state = trajectory(train, params, first)
         abstract = jax.eval_shape(optimizer.init, params)
-        types = [jax.tree.map(jax.typeof, x) for x in (first, state, abstract)]
-    assert types[0] == types[1]
-    assert types[0] == types[2] or kind == AxisType.Auto  # `eval_shape` drops that mesh.
+        assert jax.tree.map(jax.typeof, first) == jax.tree.map(jax.typeof, state)
+        specs = jax.tree.map(
+            lambda *xs: {jax.typeof(x).sharding.spec for x in xs}, first, abstract
+        )
+    assert all(len(found) == 1 for found in jax.tree.leaves(specs))
     assert_same_run(params, state, name)
 
     def check(x, spec):
@@ -112,10 +114,11 @@ def test_shard_map(name):
 @pytest.mark.parametrize("name", ["static/leaf", "dynamic"])
 def test_nnx_on_a_sharded_layer(name):
     with jax.set_mesh(mesh_of(AxisType.Auto)):
-        init = nnx.with_partitioning(nnx.initializers.lecun_normal(), ("x", "y"))
+        init = nnx.with_partitioning(
+            nnx.initializers.lecun_normal(), ("x", "y"), optimizer_sharding=None
+        )
         model = nnx.Linear(16, 32, kernel_init=init, rngs=nnx.Rngs(0))
-        with nnx.use_eager_sharding(False):
-            trainer = nnx.Optimizer(model, build(name), wrt=nnx.Param)
+        trainer = nnx.Optimizer(model, build(name), wrt=nnx.Param)
 
         @nnx.jit
         def train(model, trainer):

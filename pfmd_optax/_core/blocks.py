@@ -7,7 +7,6 @@ for "coordinate". `jax.tree.map` therefore does arithmetic on all three.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -107,9 +106,7 @@ class Blocks:
         tops = [jnp.max(x, initial=0) for x in jax.tree.leaves(scalars)]
         top = functools.reduce(jnp.maximum, tops or [jnp.zeros(())])
         found = (top > above).astype(jnp.int32)
-        if self._entrywise and self.axis_name is not None:
-            found = jax.lax.psum(found, self.axis_name)
-        return found > 0
+        return (self._over_devices(found) if self._entrywise else found) > 0
 
     # Reductions
 
@@ -118,15 +115,12 @@ class Blocks:
         terms = jax.tree.map(term, tree, *rest)
         if self._entrywise:
             return terms
-        parts = [jnp.sum(x) for x in jax.tree.leaves(terms)]
+        parts = [self._over_devices(jnp.sum(x)) for x in jax.tree.leaves(terms)]
         if not parts:
             return self.full(tree)
-        if self.axis_name is not None:
-            parts = [part / self._copies(part) for part in parts]
-        total = (
-            functools.reduce(jnp.add, parts) if self.kind == "global" else jnp.stack(parts)
-        )
-        return total if self.axis_name is None else jax.lax.psum(total, self.axis_name)
+        if self.kind == "leaf":
+            return jnp.stack(parts)
+        return functools.reduce(jnp.add, parts)
 
     def sums_in_turn(
         self,
@@ -146,14 +140,17 @@ class Blocks:
             second += self.whole.sum(jnp.real, b)
         return first, second
 
-    def _copies(self, x: jax.Array) -> int:
-        """How many devices hold this same value, so that it is counted once."""
+    def _over_devices(self, x: jax.Array) -> jax.Array:
+        """The sum over the named axes. A value known to be replicated counts once."""
         names = self.axis_name
-        return math.prod(
-            jax.lax.axis_size(name)
+        if names is None:
+            return x
+        split = tuple(
+            name
             for name in (names if isinstance(names, tuple) else (names,))
-            if name in _varying_axes(jax.lax.axis_index(name)) - _varying_axes(x)
+            if name not in _varying_axes(jax.lax.axis_index(name)) - _varying_axes(x)
         )
+        return jax.lax.psum(x, split)
 
     def _length(self, tree: Tree) -> Scalars:
         return root(self.sum(lambda x: _products(x, x), tree))
