@@ -22,6 +22,8 @@ Norm = Literal["global", "leaf", "coordinate"]
 AxisName = Hashable | None
 Scalars = Any
 
+_LARGE_LEAF = 2**15
+
 
 class Vector(NamedTuple):
     """The vector `factor * tree`. Scaling it or taking its norm reads no large array.
@@ -128,16 +130,20 @@ class Blocks:
         after: jax.Array,
         *trees: Tree,
     ) -> tuple[jax.Array, jax.Array]:
-        """Two global sums, a leaf at a time, once the scalar `after` is known.
+        """Two global sums, a large leaf at a time, once the scalar `after` is known.
 
         XLA writes out what it cannot fuse into a sum. Waiting lets all leaves use one
-        temporary array for that, at the price of collectives for each leaf.
+        temporary array for that, at the price of collectives for each leaf. A leaf
+        waits for the one before and not for the totals, whose whole chain of additions
+        XLA would copy into every kernel.
         """
         first = second = jnp.zeros_like(after)
         for leaf, *rest in zip(*map(jax.tree.leaves, trees), strict=True):
-            a, b = terms(jnp.where(jnp.isnan(after + first + second), 0, leaf), *rest)
-            first += self.whole.sum(jnp.real, a)
-            second += self.whole.sum(jnp.real, b)
+            large = leaf.size >= _LARGE_LEAF
+            if large:
+                leaf = jnp.where(jnp.isnan(after), 0, leaf)
+            a, b = (self.whole.sum(jnp.real, x) for x in terms(leaf, *rest))
+            first, second, after = first + a, second + b, a + b if large else after
         return first, second
 
     def _over_devices(self, x: jax.Array) -> jax.Array:
