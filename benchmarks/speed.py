@@ -20,7 +20,9 @@ import pfmd_optax as pfmd
 from benchmarks import literal, report
 
 HORIZON = 65_536
+HEADER = ["", "ms a step", "median", "mean", "state", "temporary", "compile, s", "compile"]
 Optimizers = dict[str, optax.GradientTransformation]
+Rows = list[list[str]]
 
 
 def ours() -> Optimizers:
@@ -94,13 +96,9 @@ def scanner(optimizer: optax.GradientTransformation) -> Callable[[Any, Any], Any
 
 
 def compare(
-    title: str,
-    optimizers: Optimizers,
-    shapes: list[tuple[int, ...]],
-    rounds: int,
-    scan: int = 0,
-) -> None:
-    """Times the optimizers in turn within each round, so that noise hits all alike."""
+    optimizers: Optimizers, shapes: list[tuple[int, ...]], rounds: int, scan: int = 0
+) -> Rows:
+    """Times the optimizers in a new order each round, so that noise hits all alike."""
     fed = [(scan, *shape) for shape in shapes] if scan else shapes
     inputs = [random_tree(fed, seed) for seed in (1, 2)]
     size = nbytes(random_tree(shapes, 0))
@@ -113,55 +111,47 @@ def compare(
         runners[name] = Runner.build(function, (params, state), inputs[0])
     warm_up = 32 if not scan else 2
     for i in range(warm_up + rounds):
-        for runner in runners.values():
-            runner.run(inputs[i % 2])
+        for name in np.random.default_rng(i).permutation(list(runners)):
+            runners[name].run(inputs[i % 2])
 
     def times(runner: Runner) -> np.ndarray:
         timed = runner.seconds[warm_up:]
         return np.array([statistics.median(timed), statistics.mean(timed)])
 
     adam = runners["adam"]
-    rows = [
+    return [
         [
             name,
             f"{times(runner)[0] * 1e3 / max(scan, 1):.3g}",
             *(f"{ratio:.2f}" for ratio in times(runner) / times(adam)),
             f"{nbytes(runner.carry[1]) / size:.2f}",
             f"{runner.function.memory_analysis().temp_size_in_bytes / size:.2f}",
+            f"{runner.compile_seconds:.1f}",
             f"{runner.compile_seconds / adam.compile_seconds:.1f}",
         ]
         for name, runner in runners.items()
     ]
-    header = ["", "ms a step", "median", "mean", "state", "temporary", "compile"]
-    report.table(f"{title} (Adam compiles in {adam.compile_seconds:.1f} s)", header, rows)
 
 
 def layers(count: int) -> list[tuple[int, ...]]:
     return [(512, 1024), (1024,)] * count
 
 
-def large() -> None:
-    """Adam and a few others at a time, so that all fit in memory."""
+def large() -> Rows:
+    """Adam and one other at a time, to save memory."""
     others = ours()
     adam = {"adam": others.pop("adam")}
-    names = list(others)
-    for group in (names[:4], names[4:]):
-        chosen = adam | {name: others[name] for name in group}
-        compare("160 layers of 512×1024", chosen, layers(160), 32)
+    return [compare(adam | {k: v}, layers(160), 32)[1] for k, v in others.items()]
 
 
-SECTIONS: dict[str, Callable[[], None]] = {
-    "main": lambda: compare("16 layers of 512×1024", ours() | peers(), layers(16), 96),
+SECTIONS: dict[str, Callable[[], Rows]] = {
+    "main": lambda: compare(ours() | peers(), layers(16), 96),
     "large": large,
-    "leaves": lambda: compare(
-        "300 small leaves", ours(), [(16, 16), (16,), (16, 4)] * 100, 96
-    ),
-    "scan": lambda: compare(
-        "A scan in 10 dimensions", ours() | peers(), [(10,)], 9, scan=20_000
-    ),
+    "leaves": lambda: compare(ours(), [(16, 16), (16,), (16, 4)] * 100, 96),
+    "scan": lambda: compare(ours() | peers(), [(10,)], 9, scan=20_000),
 }
 
 if __name__ == "__main__":
     report.machine()
     for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+        report.table(section, HEADER, SECTIONS[section]())
