@@ -34,6 +34,7 @@ _LOADERS = {
     "breast cancer": lambda: sklearn.load_breast_cancer(return_X_y=True),
     "digits": lambda: sklearn.load_digits(return_X_y=True),
     "diabetes": lambda: sklearn.load_diabetes(return_X_y=True),
+    "Friedman": lambda: sklearn.make_friedman1(4000, noise=1.0, random_state=0),
     "wine": lambda: sklearn.load_wine(return_X_y=True),
 }
 
@@ -46,6 +47,12 @@ def table(name: str, standardized: bool = False) -> Table:
         spread = features.std(axis=0)
         features = (features - features.mean(axis=0)) / np.where(spread, spread, 1)
     return features.astype(np.float32), targets
+
+
+def classes(name: str, standardized: bool = False) -> Table:
+    """A table whose targets are numbered from 0."""
+    features, targets = table(name, standardized)
+    return features, np.unique(targets, return_inverse=True)[1]
 
 
 @functools.cache

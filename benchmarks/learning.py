@@ -87,6 +87,7 @@ SUITES = {
     "drifting": (tasks.drifting, "tracking"),
     "drifting-held-out": (tasks.drifting_held_out, "tracking"),
     "neural": (tasks.neural, "tuned"),
+    "neural-small": (tasks.neural_small, "tuned"),
     "neural-held-out": (tasks.neural_held_out, "tuned"),
 }
 

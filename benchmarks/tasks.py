@@ -95,11 +95,10 @@ def _linear(
 
 
 def _classifier(name: str, standardized: bool, epochs: int = 1, batch: int = 1) -> Task:
-    features, labels = data.table(name, standardized)
-    classes, labels = np.unique(labels, return_inverse=True)
+    features, labels = data.classes(name, standardized)
     name += ", standardized" if standardized else ", raw"
     name += f", {epochs} epochs" if epochs > 1 else ""
-    loss = _logistic if len(classes) == 2 else _softmax
+    loss = _logistic if labels.max() == 1 else _softmax
     return _linear(name, (features, labels), loss, epochs, batch)
 
 
@@ -117,13 +116,13 @@ def _series(name: str, table: data.Table, loss: Loss = _absolute) -> Task:
 
 
 def _relabelled(name: str, passes: int) -> Task:
-    features, labels = data.table(name, standardized=True)
-    classes, labels = np.unique(labels, return_inverse=True)
+    features, labels = data.classes(name, standardized=True)
+    count = labels.max() + 1
 
     def draw(rng: np.random.Generator) -> tuple[Any, data.Table]:
         x, y = _shuffled(rng, (features, labels), passes, 1)
-        parts = [rng.permutation(len(classes))[part] for part in np.split(y, passes)]
-        params = models.init_linear(features.shape[1], len(classes))
+        parts = [rng.permutation(count)[part] for part in np.split(y, passes)]
+        params = models.init_linear(features.shape[1], count)
         return params, (x, np.concatenate(parts))
 
     return Task(f"{name}, relabelled", models.linear, _softmax, draw, unscored=0.1)
@@ -239,13 +238,31 @@ def neural() -> list[Task]:
     ]
 
 
-def neural_held_out() -> list[Task]:
-    pixels = data.table("digits")[0] / 16
+def neural_small() -> list[Task]:
+    digits, labels = data.table("digits")
+    pixels, signals = digits / 16, data.signals()[0][0]
     features, targets = data.table("diabetes", True)
-    segments, labels = data.table("segments", True)
-    labels = np.unique(labels, return_inverse=True)[1]
+    segments = data.classes("segments", True)
     return [
         _mlp("digits autoencoder", (64, 8, 64), _squared, (pixels, pixels), 30),
-        _mlp("diabetes + 1,000 MLP", (32,), _squared, (features, targets + 1e3), 60),
-        _rescaled(_mlp("segments MLP", (64, 64), _softmax, (segments, labels), 10), 1e3),
+        _mlp("MNIST-1D autoencoder", (64, 16, 64), _squared, (signals, signals), 15),
+        _mlp("diabetes + 1,000", (32,), _squared, (features, targets + 1e3), 60),
+        _mlp("Friedman's regression", (64, 64), _squared, data.table("Friedman"), 15),
+        _mlp("digits", (64,), _softmax, (pixels, labels), 15),
+        _mlp("digits, 5 hidden layers", (48,) * 5, _softmax, (pixels, labels), 20),
+        _mlp("phishing", (32, 32), _softmax, data.classes("phishing", True), 20),
+        _mlp("segments, raw", (64,), _softmax, data.classes("segments"), 20),
+        _rescaled(_mlp("segments", (64, 64), _softmax, segments, 10), 1e3),
+    ]
+
+
+def neural_held_out() -> list[Task]:
+    cancer = data.table("breast cancer", True)[0]
+    days = np.lib.stride_tricks.sliding_window_view(data.table("Brent")[1], 9)
+    shuttle = data.classes("shuttle", True)
+    return [
+        _mlp("breast cancer autoencoder", (32, 6, 32), _squared, (cancer, cancer), 80),
+        _mlp("Brent from 8 days", (32, 32), _absolute, (days[:, :8], days[:, 8]), 6),
+        _mlp("approval", (32, 32), _squared, data.table("approval", True), 60),
+        _rescaled(_mlp("shuttle", (32, 32), _softmax, shuttle, 1), 1e-2),
     ]

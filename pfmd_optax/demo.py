@@ -102,9 +102,9 @@ def main() -> None:
     for name, optimizer in {
         "adaptive()": pfmd.adaptive(),
         "tuned(adam)": pfmd.tuned(optax.adam(optax.cosine_decay_schedule(1.0, steps))),
-        "scale_free(), the paper's": pfmd.scale_free(),
-        "static(2), the paper's": pfmd.static(2.0),
-        "dynamic(2, T), the paper's": pfmd.dynamic(2.0, steps),
+        "paper: scale_free(rho=0)": pfmd.scale_free(rho=0.0),
+        "paper: static(2, rho=0)": pfmd.static(2.0, rho=0.0),
+        "paper: dynamic(2, T)": pfmd.dynamic(2.0, steps),
         "Adam, default rate 0.001": optax.adam(1e-3),
     }.items():
         show(name, _train(optimizer, data))

@@ -12,7 +12,9 @@ def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["demo"])
     demo.main()
     accuracies = dict(
-        re.findall(r"^(\w+).* ([\d.]+)%$", capsys.readouterr().out, re.MULTILINE)
+        re.findall(
+            r"^(?:paper: )?(\w+).* ([\d.]+)%$", capsys.readouterr().out, re.MULTILINE
+        )
     )
     assert set(accuracies) == {
         "adaptive",
@@ -23,6 +25,7 @@ def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
         "Adam",
     }
     assert float(accuracies["adaptive"]) > 94
+    assert min(map(float, accuracies.values())) > 90
     assert (tmp_path / "pfmd_demo.png").read_bytes().startswith(b"\x89PNG")
 
 

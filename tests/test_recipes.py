@@ -59,6 +59,18 @@ def test_tuned_takes_any_base(base, warm_up):
     np.testing.assert_allclose(found, 3, atol=0.01)
 
 
+def test_noise_does_not_drive_the_tuned_rate_up():
+    targets = np.random.default_rng(0).normal(0.3, 1, (30_000, 20)).astype(np.float32)
+    run = pfmd.regret.play(
+        pfmd.tuned(optax.adam(1.0)),
+        jnp.zeros(20),
+        targets,
+        lambda p, y: optax.l2_loss(p, y).sum(),
+        observe=lambda _, state: pfmd.diagnostics(state).learning_rate,
+    )
+    assert run.observed[-1] < run.observed[1000]
+
+
 def test_tuned_reports_the_rate_that_it_applies():
     _, state = descend(pfmd.tuned(optax.sgd(0.5)), jnp.ones(2), 30)
     found = pfmd.diagnostics(state)

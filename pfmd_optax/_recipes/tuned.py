@@ -18,7 +18,8 @@ from pfmd_optax._core.numerics import Tree, divide, root, when
 from pfmd_optax._recipes.scales import limit_growth
 
 _EVERY = 3  # Reviewing the rate takes three passes over the parameters.
-_GAIN = 1.4  # The largest change of the rate's logarithm in a review.
+_FIRST_ROUNDS = 8  # All reviewed: a long search fills Adam's memory with large gradients.
+_SETTLING_ROUNDS = 500
 _NORM_WINDOW = 100
 _PACE_WINDOW = 4
 _RATE_RANGE = 2.0**100
@@ -76,7 +77,7 @@ class _Tuned(Learner):
         gradient, hint, report = limit_growth(self.blocks, gradient, state.hint)
         blocks, norm = self.blocks, self.blocks.norm(gradient)
         rounds = jnp.where(norm > 0, optax.safe_increment(state.rounds), state.rounds)
-        due = (norm > 0) & (rounds % _EVERY == 2)
+        due = (norm > 0) & ((rounds % _EVERY == 2) | (rounds <= _FIRST_ROUNDS))
 
         def running(
             mean: jax.Array, value: jax.Array, count: jax.Array, window: int
@@ -101,9 +102,13 @@ class _Tuned(Learner):
         signal = -divide(along, distance)
         top_signal = jnp.maximum(state.top_signal, jnp.abs(signal))
         activity = root(divide(state.pace, state.top_pace))
+        # The search ends in an overshoot, so an early negative signal counts for less.
+        # That must fade, or noise would raise the rate without end.
+        trust = jnp.minimum(rounds.astype(norm.dtype) / _SETTLING_ROUNDS, 1)
+        push = divide(jnp.maximum(signal, trust * signal), top_signal)
         # Past the optimum the signal stays negative. With this damping the rate then falls
         # as 1/√t, slowly enough to make the way back.
-        factor = jnp.exp(_GAIN * state.level**2 * activity * divide(signal, top_signal))
+        factor = jnp.exp(state.level**2 * activity * push)
         rate, level = state.rate * factor, jnp.minimum(state.level * factor, 1)
         base, _ = self.base.step(state.base, gradient, context, rate)
 
@@ -111,7 +116,7 @@ class _Tuned(Learner):
             # The update along g, from two projections so that it is never stored.
             rounding = 8 * jnp.finfo(norm.dtype).eps * distance
             moved = jnp.maximum(jnp.abs(project(base.offset) - along) - rounding, 0)
-            return running(pace, moved / rate, rounds // _EVERY + 1, _PACE_WINDOW)
+            return running(pace, moved / rate, rounds, _PACE_WINDOW)
 
         pace = when(due, next_pace, state.pace)
         top_pace = jnp.maximum(state.top_pace, pace)
@@ -141,8 +146,9 @@ def tuned(
     The rate is the magnitude of `magnitude_direction`, applied to each new step. Its
     logarithm sums −⟨g, w/‖w‖⟩ at every third step, in units of the largest such term,
     so it rises exponentially while a longer way from the start would lower the loss.
-    It changes more slowly as a schedule slows the base. A gradient is clipped to
-    twice the largest so far before the base sees it.
+    It falls less readily in the first 500 steps, and changes more slowly as a schedule
+    slows the base. A gradient is clipped to twice the largest so far before the base
+    sees it.
 
     It is scale-free if the base is. It is a heuristic, and has no regret bound.
 
