@@ -10,7 +10,7 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/python -m pytest -q -n 2
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -6,6 +8,10 @@ import pytest
 
 import pfmd_optax as pfmd
 
+# The suite's time goes to compiling, and XLA's older CPU emitters take 40% less of it.
+# JAX 0.12 refuses the flag. To test the default ones, set XLA_FLAGS to the empty string.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 8)
 matplotlib.use("Agg")
 

@@ -32,7 +32,7 @@ def _train(name):
         gradient = jax.tree.map(lambda p: (p - 3) / 2 + jnp.sin(t * (1 + p)), params)
         return step(build(name), params, state, gradient)
 
-    return jax.jit(train)
+    return jax.jit(train).lower(*fresh(name), np.float32(0)).compile()
 
 
 def advance(name, run, first):

@@ -119,23 +119,58 @@ def test_a_constant_gradient_saturates_and_says_so(name):
     assert (pfmd.diagnostics(state).saturated > 0) == (path.min() < -16_000)
 
 
-@each
-def test_donation_and_one_trace(name):
+def odd_tree(value):
+    shapes = {"vector": (3,), "twin": (3,), "scalar": (), "empty": (0,)}
+    leaves = {key: jnp.full(shape, value, jnp.float32) for key, shape in shapes.items()}
+    return {**leaves, "none": None, "nested": {}}
+
+
+@functools.cache
+def _donating_step(name):
+    """A jitted step towards 3, and a list that grows with each trace of it."""
     optimizer, traces = build(name), []
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
     def train(params, state):
         traces.append(1)
-        return step(optimizer, params, state, optax.tree.scale(0.5, params), unknown="word")
+        gradient = jax.tree.map(lambda p: (p - 3) / 2, params)
+        return step(optimizer, params, state, gradient, unknown="word")
 
-    params = {"a": jnp.ones(3), "b": jnp.ones(3)}
-    state = optimizer.init(params)
-    buffers = [x.unsafe_buffer_pointer() for x in jax.tree.leaves((params, state))]
-    assert len(set(buffers)) == len(buffers)
-    for _ in range(3):
-        params, state = train(params, state)
-    assert len(traces) == 1
-    assert pfmd.diagnostics(state).steps == 3
+    return train, traces
+
+
+@each
+class TestDonatedOddTrees:
+    def five_steps(self, name, params, state):
+        for _ in range(5):
+            params, state = _donating_step(name)[0](params, state)
+        return params, state
+
+    def test_no_shared_buffer_and_one_trace(self, name):
+        params = odd_tree(1)
+        state = build(name).init(params)
+        arrays = [x for x in jax.tree.leaves((params, state)) if x.size]
+        assert len({x.unsafe_buffer_pointer() for x in arrays}) == len(arrays)
+        params, state = self.five_steps(name, params, state)
+        assert len(_donating_step(name)[1]) == 1
+        assert pfmd.diagnostics(state).steps == 5
+        chex.assert_trees_all_equal_shapes_and_dtypes(params, odd_tree(1))
+        assert params["scalar"] > 1
+
+    def test_weights_loaded_after_init_are_the_start(self, name):
+        loaded, plain = (
+            self.five_steps(name, odd_tree(5), build(name).init(odd_tree(first)))[0]
+            for first in (0, 5)
+        )
+        chex.assert_trees_all_equal(loaded, plain)
+        assert 4 < loaded["scalar"] < 5
+
+
+@each
+def test_an_empty_tree(name):
+    found, state = descend(build(name), {}, 2)
+    assert found == {} and all_finite(state)
+    assert all(x.size for x in jax.tree.leaves(state))
 
 
 @each
@@ -151,17 +186,6 @@ def test_derivatives_through_steps(float64, name):
     value, slopes = both(x)
     assert value != 0
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
-
-
-@each
-def test_odd_trees(name):
-    params = {"none": None, "scalar": jnp.ones(()), "empty": jnp.ones(0), "nested": {}}
-    found, _ = descend(build(name), params, 10)
-    chex.assert_trees_all_equal_shapes_and_dtypes(found, params)
-    assert found["scalar"] > 1
-    found, state = descend(build(name), {}, 2)
-    assert found == {} and all_finite(state)
-    assert all(x.size for x in jax.tree.leaves(state))
 
 
 @each
@@ -194,15 +218,3 @@ def test_mistakes_name_the_leaf(name):
             optimizer.update(gradients, state, params)
     with pytest.raises(ValueError, match="needs the current parameters"):
         optimizer.update(params, state)
-
-
-@each
-def test_weights_loaded_after_init_are_the_start(name):
-    optimizer, ends = build(name), []
-    for first in (jnp.zeros(2), jnp.full(2, 5.0)):
-        params, state = jnp.full(2, 5.0), optimizer.init(first)
-        for _ in range(5):
-            params, state = step(optimizer, params, state, params - 3)
-        ends.append(params)
-    np.testing.assert_array_equal(*ends)
-    assert (params > 4).all() and (params < 5).all()

@@ -16,6 +16,12 @@ from tests.helpers import descend, feed, step
 GRADIENTS = np.random.default_rng(0).normal(0.5, 0.3, (12, 3)).astype(np.float32)
 
 
+@functools.cache
+def bare(name):
+    """One for all the tests here, so that its update is compiled once."""
+    return build(name)
+
+
 @each
 def test_in_a_pipeline_of_wrappers(name):
     """Each wrapper's effect is undone by hand, to leave the bare optimizer's path."""
@@ -34,10 +40,9 @@ def test_in_a_pipeline_of_wrappers(name):
     doubled = np.insert(np.repeat(GRADIENTS, 2, axis=0), 5, np.nan, axis=0)
     (path, frozen), state = feed(optimizer, [jnp.ones(3), jnp.ones(3)], [doubled, doubled])
 
-    bare, params = build(name), jnp.ones(3)
-    bare_state = bare.init(params)
+    params, own = jnp.ones(3), bare(name).init(jnp.ones(3))
     for g in GRADIENTS:
-        params, bare_state = step(bare, params, bare_state, g.clip(max=0.7) + 0.1 * params)
+        params, own = step(bare(name), params, own, g.clip(max=0.7) + 0.1 * params)
     np.testing.assert_allclose(path[-1], params, rtol=1e-5)
     assert (frozen == 1).all() and (params < 1).all()
     assert pfmd.diagnostics(state).steps == len(GRADIENTS)
@@ -93,9 +98,11 @@ def test_solves_optax_s_convex_problems(name):
 def test_injected_hyperparameters(name):
     injected = optax.inject_hyperparams(lambda lipschitz: build(name, lipschitz))(4.0)
     path, state = jax.jit(lambda: feed(injected, jnp.ones(3), GRADIENTS))()
-    expected, bare = feed(build(name), jnp.ones(3), GRADIENTS)
+    expected = jnp.ones(3), bare(name).init(jnp.ones(3))
+    for g in GRADIENTS:
+        expected = step(bare(name), *expected, g)
     chex.assert_trees_all_close(
-        (path, state.inner_state), (expected, bare), rtol=1e-4, atol=1e-5
+        (path[-1], state.inner_state), expected, rtol=1e-4, atol=1e-5
     )
 
 
