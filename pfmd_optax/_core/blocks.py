@@ -46,9 +46,7 @@ def _products(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
-    aval = jax.typeof(x)
-    manual = getattr(aval, "manual_axis_type", None)  # `vma` before JAX 0.10
-    return aval.vma if manual is None else manual.varying
+    return jax.typeof(x).manual_axis_type.varying
 
 
 @dataclasses.dataclass(frozen=True)
