@@ -163,7 +163,7 @@ class TestDonatedOddTrees:
             for first in (0, 5)
         )
         chex.assert_trees_all_equal(loaded, plain)
-        assert 4 < loaded["scalar"] < 5
+        assert all(((x > 4) & (x < 5)).all() for x in jax.tree.leaves(loaded))
 
 
 @each

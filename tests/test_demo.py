@@ -37,6 +37,10 @@ def test_says_what_to_install(monkeypatch):
 
 
 def test_importing_loads_no_extra():
-    script = "import sys, pfmd_optax; print(*sys.modules)"
+    # Optax 0.2.6 imports chex itself, so that import is forgotten first.
+    script = (
+        "import sys, optax; sys.modules.pop('chex', None); "
+        "import pfmd_optax; print(*sys.modules)"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"matplotlib", "sklearn", "flax", "river", "orbax"} & set(loaded)
+    assert not {"matplotlib", "sklearn", "flax", "river", "orbax", "chex"} & set(loaded)

@@ -22,6 +22,15 @@ def bare(name):
     return build(name)
 
 
+def bare_run(name, transform=lambda gradient, params: gradient):
+    """The path and last state of the unwrapped optimizer on `GRADIENTS`."""
+    params, state, path = jnp.ones(3), bare(name).init(jnp.ones(3)), []
+    for g in GRADIENTS:
+        params, state = step(bare(name), params, state, transform(g, params))
+        path.append(params)
+    return jnp.stack(path), state
+
+
 @each
 def test_in_a_pipeline_of_wrappers(name):
     """Each wrapper's effect is undone by hand, to leave the bare optimizer's path."""
@@ -40,9 +49,7 @@ def test_in_a_pipeline_of_wrappers(name):
     doubled = np.insert(np.repeat(GRADIENTS, 2, axis=0), 5, np.nan, axis=0)
     (path, frozen), state = feed(optimizer, [jnp.ones(3), jnp.ones(3)], [doubled, doubled])
 
-    params, own = jnp.ones(3), bare(name).init(jnp.ones(3))
-    for g in GRADIENTS:
-        params, own = step(bare(name), params, own, g.clip(max=0.7) + 0.1 * params)
+    params = bare_run(name, lambda g, p: g.clip(max=0.7) + 0.1 * p)[0][-1]
     np.testing.assert_allclose(path[-1], params, rtol=1e-5)
     assert (frozen == 1).all() and (params < 1).all()
     assert pfmd.diagnostics(state).steps == len(GRADIENTS)
@@ -98,11 +105,8 @@ def test_solves_optax_s_convex_problems(name):
 def test_injected_hyperparameters(name):
     injected = optax.inject_hyperparams(lambda lipschitz: build(name, lipschitz))(4.0)
     path, state = jax.jit(lambda: feed(injected, jnp.ones(3), GRADIENTS))()
-    expected = jnp.ones(3), bare(name).init(jnp.ones(3))
-    for g in GRADIENTS:
-        expected = step(bare(name), *expected, g)
     chex.assert_trees_all_close(
-        (path[-1], state.inner_state), expected, rtol=1e-4, atol=1e-5
+        (path, state.inner_state), bare_run(name), rtol=1e-4, atol=1e-5
     )
 
 

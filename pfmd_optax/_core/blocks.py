@@ -141,7 +141,9 @@ class Blocks:
             if large:
                 leaf = jnp.where(jnp.isnan(after), 0, leaf)
             a, b = (self.whole.sum(jnp.real, x) for x in terms(leaf, *rest))
-            first, second, after = first + a, second + b, a + b if large else after
+            first, second = first + a, second + b
+            if large:
+                after = a + b
         return first, second
 
     def _over_devices(self, x: jax.Array) -> jax.Array:

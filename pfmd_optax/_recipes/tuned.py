@@ -146,9 +146,9 @@ def tuned(
     The rate is the magnitude of `magnitude_direction`, applied to each new step. Its
     logarithm sums −⟨g, w/‖w‖⟩ at every third step, in units of the largest such term,
     so it rises exponentially while a longer way from the start would lower the loss.
-    It falls less readily in the first 500 steps, and changes more slowly as a schedule
-    slows the base. A gradient is clipped to twice the largest so far before the base
-    sees it.
+    The first 8 steps all count. It falls less readily in the first 500, and changes more
+    slowly as a schedule slows the base. A gradient is clipped to twice the largest so
+    far before the base sees it.
 
     It is scale-free if the base is. It is a heuristic, and has no regret bound.
 
