@@ -18,19 +18,23 @@ from pfmd_optax._learners.dynamic import dynamic, dynamic_fixed
 from pfmd_optax._learners.hinted import hinted
 from pfmd_optax._learners.optimistic import optimistic
 from pfmd_optax._learners.static import static
+from pfmd_optax._proven.betting import proven
+from pfmd_optax._proven.forgetting import proven_tracking
 from pfmd_optax._recipes.adaptive import adaptive
-from pfmd_optax._recipes.scale_free import scale_free
 from pfmd_optax._recipes.tracking import tracking
 from pfmd_optax._recipes.tuned import tuned
 from pfmd_optax._reductions.add import add
 from pfmd_optax._reductions.average import average, averaged_params
 from pfmd_optax._reductions.clipping import clip_to_hints
 from pfmd_optax._reductions.constrain import constrain
+from pfmd_optax._reductions.incremental import incremental
 from pfmd_optax._reductions.lazy import lazy
 from pfmd_optax._reductions.leash import leash
 from pfmd_optax._reductions.magnitude_direction import magnitude_direction
+from pfmd_optax._reductions.scale_free import scale_free
+from pfmd_optax._upgrade import upgrade
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Diagnostics",
@@ -48,15 +52,19 @@ __all__ = [
     "dynamic_fixed",
     "dynamic_regularizer",
     "hinted",
+    "incremental",
     "lazy",
     "leash",
     "magnitude_direction",
     "norm_penalty",
     "optimistic",
+    "proven",
+    "proven_tracking",
     "regret",
     "scale_free",
     "static",
     "static_regularizer",
     "tracking",
     "tuned",
+    "upgrade",
 ]

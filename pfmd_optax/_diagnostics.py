@@ -10,7 +10,8 @@ import optax
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
-from pfmd_optax._recipes.tuned import TunedState
+from pfmd_optax._recipes.legacy import TunedState
+from pfmd_optax._recipes.search import Search
 
 
 class Diagnostics(NamedTuple):
@@ -68,7 +69,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         kind = type(state).__name__
         raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
     every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
-    tuners = list(trees.find(state, TunedState))
+    tuners = list(trees.find(state, (Search, TunedState)))
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),

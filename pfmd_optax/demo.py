@@ -91,8 +91,13 @@ def main() -> None:
 
     data, results = _load(), {}
     steps = len(data[1][0])
-    print(f"Logistic regression on 8×8 digits: {_EPOCHS} epochs, {steps} steps.\n")
+    print(f"Logistic regression on 8×8 digits: {_EPOCHS} epochs, {steps} steps.")
+    print("Adam has a cosine schedule, both inside `tuned` and alone.\n")
     print(f"{'':28}{'train loss':>12}{'held-out loss':>15}{'held-out accuracy':>19}")
+
+    def adam(rate: Any) -> optax.GradientTransformation:
+        cosine = optax.cosine_decay_schedule(1.0, steps)
+        return optax.adam(lambda step: rate * cosine(step))
 
     def show(name: str, result: _Result) -> None:
         results[name] = result
@@ -101,14 +106,15 @@ def main() -> None:
 
     for name, optimizer in {
         "adaptive()": pfmd.adaptive(),
-        "tuned(adam)": pfmd.tuned(optax.adam(optax.cosine_decay_schedule(1.0, steps))),
+        "proven()": pfmd.proven(),
+        "tuned(adam)": pfmd.tuned(adam(1.0)),
         "paper: scale_free(rho=0)": pfmd.scale_free(rho=0.0),
         "paper: static(2, rho=0)": pfmd.static(2.0, rho=0.0),
         "paper: dynamic(2, T)": pfmd.dynamic(2.0, steps),
-        "Adam, default rate 0.001": optax.adam(1e-3),
+        "Adam, default rate 0.001": adam(1e-3),
     }.items():
         show(name, _train(optimizer, data))
-    sweep = jax.jit(lambda rate: _train(optax.adam(rate), data))
+    sweep = jax.jit(lambda rate: _train(adam(rate), data))
     tried = {rate: sweep(rate) for rate in _RATES}
     best = min(tried, key=lambda rate: float(tried[rate].held_out_losses[-1]))
     show(f"Adam, best of {len(tried)}: {best:.2g}", tried[best])

@@ -1,10 +1,10 @@
 """Turns a learner into an Optax transformation.
 
-The adapter owns the start, the guards, the dtypes and the counters, once for a
-whole pipeline.
+The adapter owns the start, the guards and the dtypes, once for a whole pipeline.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,33 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from pfmd_optax._core import trees
-from pfmd_optax._core.learner import Context, Learner
-from pfmd_optax._core.numerics import (
-    Tree,
-    divide,
-    is_checkup,
-    max_radius,
-    real_dtype,
-    root,
-    saturate,
-    when,
-)
-
-# Above this many parameters, measuring the iterate would take longer than the step.
-_ALWAYS_MEASURED = 2**17
-
-
-class Record(NamedTuple):
-    """The counters and measurements that `diagnostics` describes."""
-
-    steps: jax.Array
-    clipped: jax.Array
-    skipped: jax.Array
-    saturated: jax.Array
-    distance: jax.Array
-    step_size: jax.Array
-    residual: jax.Array
+from pfmd_optax._core import backend, trees
+from pfmd_optax._core import record as records
+from pfmd_optax._core.backend import rounded, when
+from pfmd_optax._core.learner import ALL_EXTRAS, VARIABLES, Context, Learner
+from pfmd_optax._core.numerics import Tree, max_radius, reach, real_dtype, saturate
+from pfmd_optax._core.record import Record  # Pickles of 0.1.0 look for it here.
 
 
 class PipelineState(NamedTuple):
@@ -60,30 +39,59 @@ class Adapted(optax.GradientTransformationExtraArgs):
 
     learner: Learner | None = None
 
+    def __deepcopy__(self, memo: Any) -> "Adapted":
+        return self
+
 
 def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
     step = functools.partial(_update, learner)
     compiled = jax.jit(step)
+    # `inject_hyperparams` builds an optimizer for one update, which is not worth compiling.
+    used = False
+
+    def init(params: Tree) -> PipelineState:
+        nonlocal used
+        used = True
+        return _init(learner, params)
 
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra: Any
     ) -> tuple[Tree, PipelineState]:
-        if params is None:
-            raise ValueError(
-                "pfmd_optax needs the current parameters: "
-                "call `update(gradients, state, params)`."
-            )
+        nonlocal used
         gradient = trees.align("gradients", updates, state.start)
-        params = trees.align("params", params, state.start, allow_more=True)
-        # A function among the extras may read variables that a cached trace would miss.
-        arrays = jax.Array | np.ndarray | np.generic | float
-        cache = all(isinstance(x, arrays) for x in jax.tree.leaves(extra))
-        moves, state = (compiled if cache else step)(gradient, state, params, extra)
+        if params is not None:
+            params = trees.align("params", params, state.start, allow_more=True)
+        learner.blocks.require_known_axes(gradient)
+        extra = _wanted(learner, extra)
+        reusable = used and VARIABLES not in learner.reads and _all_numbers(extra)
+        used = True
+        run = compiled if reusable else functools.partial(backend.op_by_op, step)
+        try:
+            moves, state = run(gradient, state, params, extra)
+        except (jax.errors.JAXTypeError, OverflowError):
+            # Another library's transformation may need a Python number as it is.
+            moves, state = backend.op_by_op(step, gradient, state, params, extra)
         return trees.refill(updates, jax.tree.leaves(moves)), state
 
-    adapted = Adapted(functools.partial(_init, learner), update)
+    adapted = Adapted(init, update)
     adapted.learner = learner
     return adapted
+
+
+def _all_numbers(extra: Mapping[str, Any]) -> bool:
+    """A function among the extras may read variables that a cached trace would miss."""
+    numbers = jax.Array | np.ndarray | np.generic | float | int
+    return all(isinstance(x, numbers) for x in jax.tree.leaves(extra))
+
+
+def _is_implicit(learner: Learner, extra: Mapping[str, Any]) -> bool:
+    return "value_fn" in learner.reads and extra.get("value_fn") is not None
+
+
+def _wanted(learner: Learner, extra: dict[str, Any]) -> dict[str, Any]:
+    if ALL_EXTRAS in learner.reads or _is_implicit(learner, extra):
+        return extra
+    return {name: value for name, value in extra.items() if name in learner.reads}
 
 
 def _init(learner: Learner, params: Tree) -> PipelineState:
@@ -95,9 +103,8 @@ def _init(learner: Learner, params: Tree) -> PipelineState:
         return zeros if isinstance(x, jax.ShapeDtypeStruct) else zeros + x
 
     start = jax.tree.map(copy, params)
-    counters = [jnp.zeros((), jnp.int32) for _ in range(4)]
-    measurements = [jnp.zeros((), dtype) for _ in range(3)]
-    return PipelineState(start, learner.init(start), Record(*counters, *measurements))
+    state = PipelineState(start, learner.init(start), records.empty(dtype))
+    return backend.vary(state, learner.blocks.independent_axes(start))
 
 
 def _update(
@@ -107,56 +114,66 @@ def _update(
     params: Tree,
     extra: dict[str, Any],
 ) -> tuple[Tree, PipelineState]:
-    blocks, record, dtype = learner.blocks, state.record, state.record.distance.dtype
-    start = _anchor(record.steps == 0, params, state.start)
+    blocks, dtype = learner.blocks, state.record.distance.dtype
+    start, old, record = backend.vary(state, blocks.independent_axes((updates, params)))
+    seen = params is not None
+    if not seen:
+        origin, params = _unseen(start, blocks.value(learner.iterate(old)), updates)
+    else:
+        start = when(record.steps == 0, lambda _: params, start, anew=True)
+        old, start = learner.follow(old, start, params)
+        origin = start
+
     raw = optax.tree.cast_like(updates, start)
     whole = blocks.whole.measure(raw, any_scale=True)
     gradient = whole if blocks == blocks.whole else blocks.measure(raw, any_scale=True)
-
     # False for NaN and infinity, and for the last octaves, whose inverse underflows.
     taken = whole.length < 1 / jnp.finfo(dtype).tiny
-    inner, report = learner.step_if(taken, state.learner, gradient, Context(start, extra))
-    if extra:
+    for name in sorted({"hint", "guess"} & learner.reads & set(extra)):
+        values = jax.tree.map(lambda x: jnp.asarray(x) * jnp.ones((), dtype), extra[name])
+        taken &= blocks.whole.sum(lambda x: jnp.where(jnp.isfinite(x), 0, 1), values) == 0
+
+    context = Context(start, extra, params if seen else None)
+    new, report = learner.step_if(taken, old, gradient, context)
+    if _is_implicit(learner, extra):
         taken &= jnp.logical_not(report.rejected)
-        inner = optax.tree.where(taken, inner, state.learner)
+        new = optax.tree.where(taken, new, old)
 
-    record = record._replace(
-        steps=_count(record.steps, taken),
-        clipped=_count(record.clipped, taken & report.clipped),
-        skipped=_count(record.skipped, ~taken),
-        residual=jnp.where(taken, report.residual, record.residual),
-    )
-    state = PipelineState(start, inner, record)
+    def measure(record: Record) -> Record:
+        iterate = learner.iterate(new)
+        return records.measured(record, blocks, iterate, origin, params, whole.length)
 
-    due = taken
-    if optax.tree.size(params) > _ALWAYS_MEASURED:
-        due &= is_checkup(record.steps)
-    record = when(due, lambda _: _measured(learner, state, params, whole.length), record)
-
-    # This changes nothing, but has XLA measure first and then update `params` in place.
-    taken &= ~(record.step_size < 0)
-    offset = blocks.value(learner.iterate(inner))
-    moves = jax.tree.map(functools.partial(_move, taken), start, offset, params, updates)
-    return moves, state._replace(record=record)
+    record = records.counted(record, taken, report)
+    record = when(taken & records.is_due(record, params), measure, record)
+    moving = backend.after(record.step_size, taken | report.retreated)
+    move = functools.partial(_move, moving, seen)
+    moves = jax.tree.map(move, origin, blocks.value(learner.iterate(new)), params, updates)
+    return moves, PipelineState(start, new, record)
 
 
-def _anchor(first: jax.Array, params: Tree, start: Tree) -> Tree:
-    # Reading `start` in both branches lets XLA write it in place.
-    return when(first, lambda old: optax.tree.where(first, params, old), start)
+def _is_narrow(start: jax.Array, update: jax.Array) -> bool:
+    return jnp.finfo(update.dtype).bits < min(jnp.finfo(start.dtype).bits, 32)
 
 
-def _count(counter: jax.Array, event: Any) -> jax.Array:
-    return jnp.where(event, optax.safe_increment(counter), counter)
+def _unseen(start: Tree, offset: Tree, updates: Tree) -> tuple[Tree, Tree]:
+    """A start and parameters that make the update an increment of the iterate."""
+
+    def origin(start: jax.Array, update: jax.Array) -> jax.Array:
+        return start if _is_narrow(start, update) else jnp.zeros_like(start)
+
+    def param(start: jax.Array, offset: jax.Array, update: jax.Array) -> jax.Array:
+        if not _is_narrow(start, update):
+            return offset
+        held = saturate(start + saturate(offset, reach(update)), 4 * reach(update))
+        return rounded(held, update.dtype).astype(update.dtype)
+
+    return jax.tree.map(origin, start, updates), jax.tree.map(param, start, offset, updates)
 
 
-def _reach(x: jax.Array) -> float:
-    """How far from its start a leaf of this dtype can go with no overflow."""
-    return float(jnp.finfo(x.dtype).max) / 4
-
-
-@jax.jit
+@functools.partial(jax.jit, static_argnames="seen")
 def _move(
-    taken: jax.Array,
+    moving: jax.Array,
+    seen: bool,
     start: jax.Array,
     offset: jax.Array,
     param: jax.Array,
@@ -164,33 +181,10 @@ def _move(
 ) -> jax.Array:
     """start + offset − param, within the range of the parameter and of the update."""
     move = start + offset - param
-    if min(_reach(param), _reach(gradient)) < max_radius(start.dtype):
-        target = saturate(start + saturate(offset, _reach(param)), 4 * _reach(param))
-        move = saturate(target - param, 4 * _reach(gradient))
-    return jnp.where(taken, move, 0).astype(gradient.dtype)
-
-
-def _measured(
-    learner: Learner, state: PipelineState, params: Tree, gradient_norm: jax.Array
-) -> Record:
-    """The record with the new iterate's distance, step size and saturation."""
-    whole, info = learner.blocks.whole, jnp.finfo(gradient_norm.dtype)
-    offset = learner.blocks.value(learner.iterate(state.learner))
-
-    def squares(offset: jax.Array, start: jax.Array, param: jax.Array) -> Any:
-        move = start + offset - param
-        return offset.conj() * offset, move.conj() * move
-
-    totals = whole.sums_in_turn(squares, gradient_norm, offset, state.start, params)
-    distance, moved = (root(jnp.minimum(total, info.max)) for total in totals)
-    overflows = [
-        jnp.abs(x) >= _reach(param)
-        for x, param in zip(*map(jax.tree.leaves, (offset, params)), strict=True)
-        if _reach(param) < max_radius(info.dtype)
-    ]
-    at_limit = (distance > 0.99 * max_radius(info.dtype)) | (whole.sum(abs, overflows) > 0)
-    return state.record._replace(
-        saturated=_count(state.record.saturated, at_limit),
-        distance=distance,
-        step_size=jnp.minimum(divide(moved, gradient_norm), info.max),
-    )
+    if min(reach(param), reach(gradient)) < max_radius(start.dtype):
+        target = saturate(start + saturate(offset, reach(param)), 4 * reach(param))
+        move = saturate(target - param, 4 * reach(gradient))
+    if not seen and _is_narrow(start, gradient):
+        # Unseen parameters cannot show their rounding, so they get none to do.
+        move = rounded(param + move, gradient.dtype) - param
+    return jnp.where(moving, move, 0).astype(gradient.dtype)

@@ -7,7 +7,7 @@ for "coordinate". `jax.tree.map` therefore does arithmetic on all three.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core import checks, trees
-from pfmd_optax._core.numerics import Sum, Tree, divide, real_dtype, root, when
+from pfmd_optax._core import backend, checks, trees
+from pfmd_optax._core.backend import varying_axes
+from pfmd_optax._core.numerics import Sum, Tree, divide, product, real_dtype, root, square
 
 Norm = Literal["global", "leaf", "coordinate"]
 AxisName = Hashable | None
 Scalars = Any
-
-_LARGE_LEAF = 2**15
 
 
 class Vector(NamedTuple):
@@ -41,12 +40,9 @@ class Vector(NamedTuple):
     length: Scalars
 
 
-def _products(x: jax.Array, y: jax.Array) -> jax.Array:
-    return (x.conj() * y).real
-
-
-def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
-    return jax.typeof(x).manual_axis_type.varying
+def _is_tracked(axis: Hashable) -> bool:
+    """Whether types tell the values that this axis splits from those that it repeats."""
+    return axis in varying_axes(jax.lax.axis_index(axis))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,29 +61,52 @@ class Blocks:
         return Blocks("global", self.axis_name)
 
     @property
-    def _entrywise(self) -> bool:
+    def entrywise(self) -> bool:
         return self.kind == "coordinate"
 
     def _real_entries(self, v: Vector) -> bool:
-        """Whether signs and clamps can stand in for divisions, which XLA will not fuse."""
-        return self._entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(v.tree)))
+        """Whether signs and clamps can stand in for divisions."""
+        return self.entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(v.tree)))
+
+    # Devices
+
+    @property
+    def _axes(self) -> tuple[Hashable, ...]:
+        names = self.axis_name
+        return () if names is None else names if isinstance(names, tuple) else (names,)
+
+    def independent_axes(self, tree: Tree) -> list[Hashable]:
+        """The axes of `shard_map` along which each device has a run of its own."""
+        varying = frozenset[Hashable]().union(*map(varying_axes, jax.tree.leaves(tree)))
+        return sorted(varying - set(self._axes), key=str)
+
+    def require_known_axes(self, tree: Tree) -> None:
+        """Refuses to guess which of several leaves a mesh axis splits."""
+        manual = jax.sharding.get_abstract_mesh().manual_axes
+        unknown = [axis for axis in self._axes if axis in manual and not _is_tracked(axis)]
+        if unknown and len(self._axes) * len(jax.tree.leaves(tree)) > 1:
+            raise ValueError(
+                f"With check_vma=False, nothing says which leaves {unknown} splits, and a "
+                "replicated leaf would count once for each device. Call `update` in a "
+                "`shard_map` with check_vma=True, or under plain `jit` with no `axis_name`."
+            )
 
     # Scalars
 
     def full(self, like: Tree, value: Any = 0.0) -> Scalars:
         """The same number for every block."""
         dtype = real_dtype(like)
-        if self._entrywise:
+        if self.entrywise:
             return jax.tree.map(lambda x: jnp.full_like(x, value, dtype), like)
         leaves = max(len(jax.tree.leaves(like)), 1)  # Orbax refuses empty arrays.
         return jnp.full(() if self.kind == "global" else (leaves,), value, dtype)
 
     def empty_sum(self, like: Tree) -> Sum:
-        return Sum(self.full(like), None if self._entrywise else self.full(like))
+        return Sum(self.full(like), None if self.entrywise else self.full(like))
 
     def spread(self, scalars: Scalars, like: Tree) -> Tree:
         """A tree like `like` whose leaves broadcast against it."""
-        if self._entrywise:
+        if self.entrywise:
             return scalars
         if self.kind == "global":
             return jax.tree.map(lambda _: scalars, like)
@@ -96,7 +115,7 @@ class Blocks:
     def gather(self, per_leaf: Tree, like: Tree) -> Scalars:
         """The inverse of `spread`, for leaf and coordinate blocks."""
         zeros = self.full(like)
-        if self._entrywise:
+        if self.entrywise:
             return optax.tree.add(zeros, per_leaf)
         leaves = jax.tree.leaves(per_leaf)
         return jnp.stack(leaves) if leaves else zeros
@@ -106,86 +125,60 @@ class Blocks:
         tops = [jnp.max(x, initial=0) for x in jax.tree.leaves(scalars)]
         top = functools.reduce(jnp.maximum, tops or [jnp.zeros(())])
         found = (top > above).astype(jnp.int32)
-        return (self._over_devices(found) if self._entrywise else found) > 0
+        return (self._over_devices(found) if self.entrywise else found) > 0
 
     # Reductions
 
     def sum(self, term: Callable[..., jax.Array], tree: Tree, *rest: Tree) -> Scalars:
         """The sum of `term` over the entries of each block, on all devices."""
-        terms = jax.tree.map(term, tree, *rest)
-        if self._entrywise:
-            return terms
-        parts = [self._over_devices(jnp.sum(x)) for x in jax.tree.leaves(terms)]
-        if not parts:
-            return self.full(tree)
-        if self.kind == "leaf":
-            return jnp.stack(parts)
-        return functools.reduce(jnp.add, parts)
+        if self.entrywise:
+            return jax.tree.map(term, tree, *rest)
+        if self.kind == "global":
+            return self.sums(lambda *x: [term(*x)], tree, *rest, derived=False)[0]
+        terms = jax.tree.leaves(jax.tree.map(term, tree, *rest))
+        parts = [self._over_devices(jnp.sum(x)) for x in terms]
+        return jnp.stack(parts) if parts else self.full(tree)
 
-    def sums_in_turn(
+    def sums(
         self,
-        terms: Callable[..., tuple[jax.Array, jax.Array]],
-        after: jax.Array,
-        *trees: Tree,
-    ) -> tuple[jax.Array, jax.Array]:
-        """Two global sums, a large leaf at a time, once the scalar `after` is known.
-
-        XLA writes out what it cannot fuse into a sum. Waiting lets all leaves use one
-        temporary array for that, at the price of collectives for each leaf. A leaf
-        waits for the one before and not for the totals, whose whole chain of additions
-        XLA would copy into every kernel.
-        """
-        first = second = jnp.zeros_like(after)
-        for leaf, *rest in zip(*map(jax.tree.leaves, trees), strict=True):
-            large = leaf.size >= _LARGE_LEAF
-            if large:
-                leaf = jnp.where(jnp.isnan(after), 0, leaf)
-            a, b = (self.whole.sum(jnp.real, x) for x in terms(leaf, *rest))
-            first, second = first + a, second + b
-            if large:
-                after = a + b
-        return first, second
+        terms: Callable[..., Sequence[jax.Array]],
+        tree: Tree,
+        *rest: Tree,
+        derived: bool = True,
+    ) -> list[jax.Array]:
+        """The sums of several terms over all entries. A stored `tree` is not `derived`."""
+        leaves = list(zip(*map(jax.tree.leaves, (tree, *rest)), strict=True))
+        nothing = [(self.whole.full(tree),) * (1 + len(rest))]
+        totals = backend.totals(terms, leaves or nothing, derived=derived)
+        return [
+            functools.reduce(jnp.add, map(self._over_devices, parts)) for parts in totals
+        ]
 
     def _over_devices(self, x: jax.Array) -> jax.Array:
         """The sum over the named axes. A value known to be replicated counts once."""
-        names = self.axis_name
-        if names is None:
-            return x
-        split = tuple(
-            name
-            for name in (names if isinstance(names, tuple) else (names,))
-            if name not in _varying_axes(jax.lax.axis_index(name)) - _varying_axes(x)
-        )
-        return jax.lax.psum(x, split)
-
-    def _length(self, tree: Tree) -> Scalars:
-        return root(self.sum(lambda x: _products(x, x), tree))
+        split = tuple(n for n in self._axes if n in varying_axes(x) or not _is_tracked(n))
+        return jax.lax.psum(x, split) if split else x
 
     def measure(self, tree: Tree, *, any_scale: bool = False) -> Vector:
         """A tree with its norms.
 
-        With `any_scale`, a block whose squares overflow or underflow is measured
-        again at another scale. Duals and iterates stay in range and skip that.
+        With `any_scale`, they are right even if their squares overflow or underflow.
+        Duals and iterates stay in range and skip that.
         """
-        if self._entrywise:
+        if self.entrywise:
             return self.vector(tree, None)
-        length = self._length(tree)
-        if any_scale:
-            span = jnp.finfo(length.dtype).maxexp
-            small, large = length < 2.0 ** (-span // 4), jnp.isinf(length)
-            shift = jnp.asarray(2.0 ** (span * 11 // 16), length.dtype)
-            scale = jnp.where(small, shift, jnp.where(large, 1 / shift, 1))
-            scaled = Vector(tree, scale, length)
-            length = when(
-                jnp.any(small | large),
-                lambda _: self._length(self.value(scaled)) / scale,
-                length,
-            )
-        return self.vector(tree, length)
+
+        def length(scale: Scalars = None) -> Scalars:
+            scaled = tree if scale is None else self.value(Vector(tree, scale, None))
+            return root(self.sum(square, scaled))
+
+        return self.vector(
+            tree, backend.norm_at_any_scale(length) if any_scale else length()
+        )
 
     def vector(self, tree: Tree, length: Scalars) -> Vector:
         """A tree whose norms are known."""
-        if self._entrywise:
+        if self.entrywise:
             return Vector(tree, None, None)
         return Vector(tree, jnp.ones_like(length), length)
 
@@ -195,25 +188,25 @@ class Blocks:
         def normalize(dot: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
             return jnp.clip(jnp.nan_to_num(divide(divide(dot, a), b)), -1, 1)
 
-        lengths = [self.norm(x) if self._entrywise else x.length for x in (u, v)]
+        lengths = [self.norm(x) if self.entrywise else x.length for x in (u, v)]
         return jax.tree.map(normalize, self.dot(u.tree, v.tree), *lengths)
 
     def dot(self, a: Tree, b: Tree) -> Scalars:
         """The inner product. Unlike a matrix product, no accelerator rounds it."""
-        return self.sum(_products, a, b)
+        return self.sum(product, a, b)
 
     # Vectors
 
     def norm(self, v: Vector) -> Scalars:
-        return jax.tree.map(jnp.abs, v.tree) if self._entrywise else v.factor * v.length
+        return jax.tree.map(jnp.abs, v.tree) if self.entrywise else v.factor * v.length
 
     def value(self, v: Vector) -> Tree:
-        if self._entrywise:
+        if self.entrywise:
             return v.tree
         return optax.tree.mul(v.tree, self.spread(v.factor, v.tree))
 
     def scale(self, v: Vector, factor: Scalars) -> Vector:
-        if self._entrywise:
+        if self.entrywise:
             return Vector(optax.tree.mul(v.tree, factor), None, None)
         return v._replace(factor=v.factor * factor)
 
@@ -229,6 +222,10 @@ class Blocks:
         def factor(norm: jax.Array, bound: jax.Array) -> jax.Array:
             return jnp.where(norm > bound, divide(bound, norm), 1)
 
+        if self._real_entries(v):
+            return self.vector(
+                jax.tree.map(lambda x, b: jnp.clip(x, -b, b), v.tree, bound), None
+            )
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 
     def in_units(self, v: Vector, bound: Scalars) -> Vector:
@@ -238,8 +235,7 @@ class Blocks:
             return divide(jnp.sign(bound), jnp.maximum(norm, bound))
 
         if self._real_entries(v):
-            clipped = jax.tree.map(lambda x, b: jnp.clip(x, -b, b), v.tree, bound)
-            return self.vector(jax.tree.map(divide, clipped, bound), None)
+            return self.vector(jax.tree.map(divide, self.clip(v, bound).tree, bound), None)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 
     def exceeds(self, v: Vector, bound: Scalars | ArrayLike) -> jax.Array:
@@ -247,4 +243,4 @@ class Blocks:
         slack = 1 + 16 * jnp.finfo(real_dtype(v.tree)).eps
         if jax.tree_util.all_leaves([bound]) and jnp.ndim(bound) == 0:
             return self.any(self.norm(v), above=slack * bound)
-        return self.any(jax.tree.map(lambda x, y: x > slack * y, self.norm(v), bound))
+        return self.any(jax.tree.map(lambda x, y: x - slack * y, self.norm(v), bound))

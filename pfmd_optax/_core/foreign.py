@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import Adapted
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
-from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.learner import ALL_EXTRAS, Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, max_radius, saturate
 
 
@@ -34,6 +34,10 @@ class Foreign(Learner):
     transformation: optax.GradientTransformation
     blocks: Blocks
 
+    @property
+    def reads(self) -> set[str]:
+        return {ALL_EXTRAS}
+
     def init(self, start: Tree) -> ForeignState:
         # Some transformations keep the parameters, or one buffer twice.
         inner = jax.tree.map(jnp.copy, self.transformation.init(start))
@@ -46,18 +50,24 @@ class Foreign(Learner):
         context: Context,
         rate: ArrayLike = 1.0,
     ) -> tuple[ForeignState, Report]:
-        updates, inner = optax.with_extra_args_support(self.transformation).update(
-            self.blocks.value(gradient),
-            state.inner,
-            optax.tree.add(context.start, state.offset),
-            **context.extra,
-        )
+        updates, inner = self.propose(state, gradient, context)
         offset = jax.tree.map(
             lambda x, update: saturate(x + rate * update, max_radius(x.dtype)),
             state.offset,
             updates,
         )
         return ForeignState(inner, offset), Report()
+
+    def propose(
+        self, state: ForeignState, gradient: Vector, context: Context
+    ) -> tuple[Tree, optax.OptState]:
+        """The transformation's own update and next state."""
+        return optax.with_extra_args_support(self.transformation).update(
+            self.blocks.value(gradient),
+            state.inner,
+            optax.tree.add(context.start, state.offset),
+            **context.extra,
+        )
 
     def iterate(self, state: ForeignState) -> Vector:
         return self.blocks.measure(state.offset)
@@ -69,6 +79,10 @@ class _Reblocked(Learner):
 
     inner: Learner
     blocks: Blocks
+
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads
 
     def init(self, start: Tree) -> Any:
         return self.inner.init(start)

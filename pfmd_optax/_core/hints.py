@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from pfmd_optax._core.blocks import Blocks, Scalars
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import Context
+from pfmd_optax._core.numerics import divide
 
 
-def read_hint(blocks: Blocks, context: Context) -> tuple[Scalars, Report]:
+def read_hint(blocks: Blocks, context: Context) -> Scalars:
     """The hint of each block, from one number or a tree of them."""
     hint, like = context.extra["hint"], context.start
     if jax.tree_util.all_leaves([hint]) and jnp.ndim(hint) == 0:
@@ -21,8 +22,12 @@ def read_hint(blocks: Blocks, context: Context) -> tuple[Scalars, Report]:
             f"`hint` must be one number, or one for each block of norm={blocks.kind!r} "
             f"in a tree like the parameters, got shapes {jax.tree.map(jnp.shape, hint)}."
         )
-    broken = blocks.any(jax.tree.map(lambda x: ~jnp.isfinite(x), hints))
-    return hints, Report(rejected=broken)
+    return hints
+
+
+def rescaling(blocks: Blocks, context: Context) -> Scalars:
+    """This round's hint over the next: the factor for a state kept in units of the hint."""
+    return jax.tree.map(divide, context.bound, read_hint(blocks, context))
 
 
 def write_hint(blocks: Blocks, context: Context, hints: Scalars) -> Context:

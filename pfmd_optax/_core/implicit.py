@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import checks
+from pfmd_optax._core import backend, checks
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Report
@@ -137,7 +137,9 @@ def solve(
     dual_norm, first = norm(dual), probe(zeros, zeros, zero)
     rejected = ~jnp.isfinite(norm(first.residual))
     search = _Search(zeros, first, zeros, zero, zeros, jnp.ones((), jnp.int32), rejected)
-    search = jax.lax.stop_gradient(jax.lax.while_loop(unsolved, improve, search))
+    search = backend.vary(search, backend.varying_axes(rejected))
+    with backend.loops():
+        search = jax.lax.stop_gradient(jax.lax.while_loop(unsolved, improve, search))
     return search.point, Report(search.last.clipped, rejected, norm(search.last.residual))
 
 

@@ -1,15 +1,30 @@
 """What a learner is, apart from Optax."""
 
 import abc
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from pfmd_optax._core.blocks import Blocks, Vector
-from pfmd_optax._core.numerics import Tree, real_dtype, when
+from pfmd_optax._core.backend import when
+from pfmd_optax._core.blocks import Blocks, Scalars, Vector
+from pfmd_optax._core.numerics import Tree, real_dtype
+
+# Beside the names of extra arguments, `Learner.reads` may hold these.
+ALL_EXTRAS = "all extra arguments"
+VARIABLES = "whatever a user's function reads"
+
+
+class Indirect(functools.partial[jax.Array]):
+    """A `value_fn` on its way to a learner whose iterate is not the point played."""
+
+
+def indirect(extra: Mapping[str, Any]) -> Mapping[str, Any]:
+    value_fn = extra.get("value_fn")
+    return {**extra, "value_fn": Indirect(value_fn)} if callable(value_fn) else extra
 
 
 class Context(NamedTuple):
@@ -18,13 +33,21 @@ class Context(NamedTuple):
     Attributes:
         start: The parameters that are the paper's origin.
         extra: The extra arguments of `update`.
+        params: The parameters, if they were given and this learner alone moves them.
+        bound: Inside `clip_to_hints`, what it clipped this gradient to.
     """
 
     start: Tree
     extra: Mapping[str, Any]
+    params: Tree = None
+    bound: Scalars = None
 
     def with_extra(self, **extra: Any) -> "Context":
-        return Context(self.start, {**self.extra, **extra})
+        return self._replace(extra={**self.extra, **extra})
+
+    def indirect(self) -> "Context":
+        """The context of a learner whose iterate is changed before it is played."""
+        return self._replace(extra=indirect(self.extra), params=None)
 
 
 class Report(NamedTuple):
@@ -32,13 +55,15 @@ class Report(NamedTuple):
 
     Attributes:
         clipped: A gradient or a guess was scaled back.
-        rejected: An extra argument was not finite, so the step must be undone.
+        rejected: A gradient of `value_fn` was not finite, so the step must be undone.
         residual: How far an implicit step is from its optimality condition.
+        retreated: The iterate moved though the step was skipped.
     """
 
     clipped: ArrayLike = False
     rejected: ArrayLike = False
     residual: ArrayLike = 0.0
+    retreated: ArrayLike = False
 
     def merge(self, other: "Report") -> "Report":
         return Report(
@@ -46,6 +71,34 @@ class Report(NamedTuple):
             jnp.logical_or(self.rejected, other.rejected),
             jnp.maximum(self.residual, other.residual),
         )
+
+
+Pass = Callable[[Any, Vector, Context], tuple[Any, Report]]
+
+
+def in_turn(
+    passes: Sequence[Pass], state: Any, gradient: Vector, context: Context
+) -> tuple[Any, Report]:
+    reports = []
+    for one in passes:
+        state, report = one(state, gradient, context)
+        reports.append(report)
+    return state, functools.reduce(Report.merge, reports)
+
+
+def guarded(condition: ArrayLike, step: Pass, *, costly: bool = False) -> Pass:
+    """The step if the condition holds, and otherwise the same state."""
+
+    def run(state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
+        quiet = Report(residual=jnp.zeros((), real_dtype(context.start)))
+        return when(
+            condition,
+            lambda old: step(old[0], gradient, context),
+            (state, quiet),
+            costly=costly,
+        )
+
+    return run
 
 
 class Learner(abc.ABC):
@@ -56,6 +109,11 @@ class Learner(abc.ABC):
     """
 
     blocks: Blocks
+
+    @property
+    def reads(self) -> set[str]:
+        """The extra arguments that it uses. It is given no others."""
+        return set()
 
     @abc.abstractmethod
     def init(self, start: Tree) -> Any:
@@ -69,15 +127,35 @@ class Learner(abc.ABC):
     def iterate(self, state: Any) -> Vector:
         """The point to play next, as an offset from the start."""
 
-    def step_if(
-        self, condition: jax.Array, state: Any, gradient: Vector, context: Context
-    ) -> tuple[Any, Report]:
-        """`step` if the condition holds, and otherwise no work.
+    @property
+    def passes(self) -> Sequence[Pass]:
+        """The step in parts, each of which may overwrite what those before it read."""
+        return [self.step]
 
-        The branch also keeps XLA from reading the old state to form the iterate, for
-        which it would copy that state.
+    def step_if(
+        self, condition: ArrayLike, state: Any, gradient: Vector, context: Context
+    ) -> tuple[Any, Report]:
+        """`step` if the condition holds, and otherwise the same state."""
+        passes = [guarded(condition, one) for one in self.passes]
+        return in_turn(passes, state, gradient, context)
+
+    def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        """The state and the start, given the parameters as they are now.
+
+        A learner with a bound does not look: its next update leads back to its iterate.
         """
-        quiet = Report(residual=jnp.zeros((), real_dtype(context.start)))
-        return when(
-            condition, lambda old: self.step(old[0], gradient, context), (state, quiet)
-        )
+        return state, start
+
+
+class InPasses(Learner):
+    """A learner that defines its `passes`."""
+
+    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
+        return in_turn(self.passes, state, gradient, context)
+
+
+class Conditional(Learner):
+    """A learner that defines `step_if`, since its parts have conditions of their own."""
+
+    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
+        return self.step_if(True, state, gradient, context)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import regularizers
+from pfmd_optax._core import backend, regularizers
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Sum, Tree
@@ -53,9 +53,13 @@ class Mirror(Learner):
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
         gradient, report = self.admit(gradient)
+        return self.advance(state, gradient), report
+
+    def advance(self, state: MirrorState, gradient: Vector) -> MirrorState:
+        """The step, for a gradient that is in units of the bound."""
         norm = self.blocks.norm(gradient)
         state = self.descend(self.observe(state, norm), self.blocks.value(gradient))
-        return self.shrink(state, norm), report
+        return self.shrink(state, norm)
 
     def iterate(self, state: MirrorState) -> Vector:
         def radius(slope: jax.Array, seen: regularizers.Seen) -> jax.Array:
@@ -98,7 +102,7 @@ class Mirror(Learner):
         return state._replace(dual=self.blocks.resize(state.dual, shorter))
 
     def _evaluate(self, function: Radial, x: Scalars, state: MirrorState) -> Scalars:
-        @jax.jit  # Leaves of one shape share a trace.
+        @backend.for_each_leaf
         def on_leaf(x: jax.Array, *sums: jax.Array) -> jax.Array:
             seen = dict(zip(state.sums, sums, strict=True))
             value = function(x, {"rounds": state.rounds.astype(x.dtype), **seen})

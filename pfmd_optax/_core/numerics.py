@@ -1,8 +1,6 @@
 """Floating-point helpers with no small constants, which would break scale-freeness."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +8,29 @@ import optax
 from jax.typing import ArrayLike
 
 Tree = Any
-T = TypeVar("T")
 
 
+@jax.jit
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> jax.Array:
     """The quotient, or 0 where the denominator is 0, with finite derivatives."""
     nonzero = jnp.not_equal(denominator, 0)
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
 
 
+@jax.jit
 def root(x: ArrayLike) -> jax.Array:
     """The square root, with derivative 0 at 0."""
     zero = jnp.equal(x, 0)
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def product(x: jax.Array, y: jax.Array) -> jax.Array:
+    """The terms of a real inner product."""
+    return (x.conj() * y).real
+
+
+def square(x: jax.Array) -> jax.Array:
+    return product(x, x)
 
 
 def real_dtype(tree: Tree) -> Any:
@@ -36,28 +44,16 @@ def max_radius(dtype: Any) -> float:
     return 2.0 ** (jnp.finfo(dtype).maxexp // 2 - 4)
 
 
+def reach(x: jax.Array) -> float:
+    """How far from its start a leaf of this dtype can go with no overflow."""
+    return float(jnp.finfo(x.dtype).max) / 4
+
+
 def saturate(x: jax.Array, limit: float) -> jax.Array:
     """Clips the real and imaginary parts to ±limit."""
     if jnp.iscomplexobj(x):
         return jax.lax.complex(saturate(x.real, limit), saturate(x.imag, limit))
     return jnp.clip(x, -limit, limit)
-
-
-def when(condition: ArrayLike, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` in the same dtypes, evaluated only if the condition holds."""
-
-    def cast(x: ArrayLike, like: jax.Array) -> ArrayLike:
-        return x if jnp.asarray(x).dtype == like.dtype else jnp.asarray(x, like.dtype)
-
-    return jax.lax.cond(
-        condition, lambda x: jax.tree.map(cast, change(x), x), lambda x: x, value
-    )
-
-
-@jax.jit
-def sum_members(stacked: jax.Array) -> jax.Array:
-    """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
-    return functools.reduce(jnp.add, stacked)
 
 
 def is_checkup(step: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pfmd_optax._core import checks, elementary
+from pfmd_optax._core import backend, checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import divide, max_radius, root
 
@@ -54,22 +54,23 @@ class Regularizer(NamedTuple):
 def radius(regularizer: Regularizer, slope: jax.Array, seen: Seen) -> jax.Array:
     """(Ψ′)⁻¹(slope), saturated."""
     if regularizer.inverse is None:
-        return _bisect(lambda x: regularizer.derivative(x, seen), slope)
+        return bisect(lambda x: regularizer.derivative(x, seen), slope)
     return jnp.minimum(regularizer.inverse(slope, seen), max_radius(slope.dtype))
 
 
-def _bisect(derivative: Callable[[jax.Array], jax.Array], slope: jax.Array) -> jax.Array:
-    """Sets the bits of the radius in turn, since floats sort as their bits do."""
+def bisect(derivative: Callable[[jax.Array], jax.Array], slope: jax.Array) -> jax.Array:
+    """Inverts an increasing function bit by bit, since floats sort as their bits do."""
     width = jnp.finfo(slope.dtype).bits
     integer = jnp.dtype(f"int{width}")
     largest = max_radius(slope.dtype)
 
     def set_bit(i: jax.Array, bits: jax.Array) -> jax.Array:
-        trial = bits | (jnp.ones((), integer) << (width - 2 - i).astype(integer))
+        trial = bits | (jnp.ones((), integer) << jnp.asarray(width - 2 - i, integer))
         x = jnp.minimum(trial.view(slope.dtype), largest)
         return jnp.where(derivative(x) < slope, trial, bits)
 
-    bits = jax.lax.fori_loop(0, width - 1, set_bit, jnp.zeros_like(slope, integer))
+    with backend.loops():
+        bits = jax.lax.fori_loop(0, width - 1, set_bit, jnp.zeros_like(slope, integer))
     x = bits.view(slope.dtype)
     inside = (x >= jnp.finfo(slope.dtype).tiny) & (x < largest)
 
@@ -84,7 +85,7 @@ def _bisect(derivative: Callable[[jax.Array], jax.Array], slope: jax.Array) -> j
 def exponential(alpha: jax.Array, exponent: jax.Array) -> jax.Array:
     """α (exp(exponent) − 1), the radius of every learner in the paper, kept finite."""
     info = jnp.finfo(jnp.result_type(alpha, exponent))
-    growth = elementary.expm1(jnp.minimum(exponent, 0.68 * info.maxexp))
+    growth = backend.expm1(jnp.minimum(exponent, 0.68 * info.maxexp))
     return jnp.minimum(alpha * growth, max_radius(info.dtype))
 
 
@@ -104,16 +105,25 @@ def self_stabilizing(
     return Regularizer(derivative, inverse, lipschitz)
 
 
+def entropic(alpha: Schedule, step: Number, lipschitz: Number) -> Regularizer:
+    """Ψ′(x) = log(x/α + 1)/η, where `step` is ηG."""
+    return Regularizer(
+        lambda x, seen: jnp.log1p(x / alpha(seen)) / step,
+        lambda slope, seen: exponential(alpha(seen), step * slope),
+        lipschitz,
+    )
+
+
 def static_alpha(v: jax.Array, epsilon: Number, rho: Number | None) -> jax.Array:
     """The log-squared α, or that of the horizon trade-off, for v = V/G²."""
     if rho is None:
-        return epsilon / (jnp.sqrt(v) * elementary.log(v) ** 2)
+        return epsilon / (jnp.sqrt(v) * jnp.log(v) ** 2)
     return epsilon * v**-rho
 
 
 def dynamic_alpha(v: jax.Array, epsilon: Number) -> jax.Array:
     """α of the fixed-η learner, for v = V/G²."""
-    return epsilon / (v * elementary.log(v) ** 2)
+    return epsilon / (v * jnp.log(v) ** 2)
 
 
 def static_regularizer(
@@ -140,12 +150,6 @@ def dynamic_regularizer(
     """
     lipschitz = checks.positive("lipschitz", lipschitz)
     epsilon, step = checks.positive("epsilon", epsilon), checks.step(eta, lipschitz)
-
-    def alpha(seen: Seen) -> jax.Array:
-        return dynamic_alpha(4 + seen["squares"], epsilon)
-
-    return Regularizer(
-        lambda x, seen: 2 * jnp.log1p(x / alpha(seen)) / step,
-        lambda slope, seen: exponential(alpha(seen), step * slope / 2),
-        lipschitz,
+    return entropic(
+        lambda seen: dynamic_alpha(4 + seen["squares"], epsilon), step / 2, lipschitz
     )

@@ -1,14 +1,12 @@
 """Checks and searches of the trees that users hand in."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from pfmd_optax._core.numerics import Tree
-
-T = TypeVar("T")
 
 
 def _named_leaves(tree: Tree) -> dict[str, Any]:
@@ -51,17 +49,17 @@ def align(name: str, tree: Tree, like: Tree, *, allow_more: bool = False) -> Tre
     return jax.tree.map(jnp.asarray, tree)
 
 
-def find(tree: Tree, kind: type[T], skip: Any = ()) -> Iterator[T]:
+def find(tree: Tree, kind: Any, skip: Any = ()) -> Iterator[Any]:
     """The outermost nodes of a type, outside any of type `skip`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, (kind, skip)))
     return (node for node in nodes if isinstance(node, kind))
 
 
-def find_all(tree: Tree, kind: type[T]) -> Iterator[T]:
+def find_all(tree: Tree, kind: Any) -> Iterator[Any]:
     """All nodes of a NamedTuple type, each before those inside it."""
     for node in find(tree, kind):
         yield node
-        yield from find_all(list(node), kind)  # type: ignore[call-overload]
+        yield from find_all(list(node), kind)
 
 
 def unwrap(tree: Tree) -> Tree:

@@ -8,7 +8,7 @@ from pfmd_optax._core import checks, implicit
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import Context, Indirect, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._core.penalties import Penalty
@@ -19,11 +19,22 @@ from pfmd_optax._core.regularizers import Regularizer
 class _Centered(Mirror):
     max_evaluations: Number
 
+    @property
+    def reads(self) -> set[str]:
+        return {"value_fn"}
+
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
         if context.extra.get("value_fn") is None:
             return super().step(state, gradient, context)
+        if isinstance(context.extra["value_fn"], Indirect):
+            raise ValueError(
+                "An implicit step must be taken at the point that is played, so "
+                "`centered_mirror_descent` cannot use `value_fn` inside `add`, "
+                "`constrain`, `incremental`, `lazy`, `leash` or `tuned`. Leave out "
+                "`value_fn` or the wrapper."
+            )
         gradient, report = self.admit(gradient)
         norm = self.blocks.norm(gradient)
         observed = self.observe(state, norm)

@@ -1,25 +1,18 @@
 """The learners for a moving comparator: one step size, and Algorithm 2's ensemble."""
 
-import dataclasses
 import math
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.learner import Context, Learner, Report
-from pfmd_optax._core.mirror import Mirror, MirrorState
-from pfmd_optax._core.numerics import Tree, real_dtype, sum_members
+from pfmd_optax._core.ensemble import Ensemble
+from pfmd_optax._core.injected import injectable
+from pfmd_optax._core.mirror import Mirror
 from pfmd_optax._core.penalties import norm_penalty
 from pfmd_optax._core.regularizers import dynamic_regularizer
-
-# The members differ in their duals alone, and share V.
-_STACKED: Any = MirrorState(dual=0, sums=None, rounds=None)  # type: ignore[arg-type]
 
 
 def _member(lipschitz: Number, eta: Number, epsilon: Number, blocks: Blocks) -> Mirror:
@@ -36,41 +29,7 @@ def step_sizes(horizon: int) -> tuple[float, ...]:
     return tuple(min(2**k / math.sqrt(horizon), 1.0) for k in range(1, size + 1))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Ensemble(Learner):
-    lipschitz: Number
-    epsilon: Number
-    grid: tuple[float, ...]
-    blocks: Blocks
-
-    def _at(self, eta: jax.Array) -> Mirror:
-        return _member(self.lipschitz, eta, self.epsilon / len(self.grid), self.blocks)
-
-    def _etas(self, like: Tree) -> jax.Array:
-        return jnp.array(self.grid, real_dtype(like)) / self.lipschitz
-
-    def init(self, start: Tree) -> MirrorState:
-        init = jax.vmap(lambda eta: self._at(eta).init(start), out_axes=_STACKED)
-        return init(self._etas(start))
-
-    def step(
-        self, state: MirrorState, gradient: Vector, context: Context
-    ) -> tuple[MirrorState, Report]:
-        step = jax.vmap(
-            lambda eta, state: self._at(eta).step(state, gradient, context),
-            in_axes=(0, _STACKED),
-            out_axes=(_STACKED, None),
-        )
-        return step(self._etas(context.start), state)
-
-    def iterate(self, state: MirrorState) -> Vector:
-        members = jax.vmap(
-            lambda eta, state: self.blocks.value(self._at(eta).iterate(state)),
-            in_axes=(0, _STACKED),
-        )(self._etas(state.dual.tree), state)
-        return self.blocks.measure(jax.tree.map(sum_members, members))
-
-
+@injectable
 def dynamic_fixed(
     lipschitz: Number,
     eta: Number,
@@ -108,6 +67,7 @@ def dynamic_fixed(
     return adapt(_member(lipschitz, eta, epsilon, Blocks(norm, axis_name)))
 
 
+@injectable
 def dynamic(
     lipschitz: Number,
     horizon: int,
@@ -139,11 +99,11 @@ def dynamic(
         >>> print(f"{run.params:.1f}")
         3.0
     """
+    lipschitz, blocks = checks.positive("lipschitz", lipschitz), Blocks(norm, axis_name)
+    grid = step_sizes(checks.count("horizon", horizon))
+    share = checks.positive("epsilon", epsilon) / len(grid)
     return adapt(
-        _Ensemble(
-            checks.positive("lipschitz", lipschitz),
-            checks.positive("epsilon", epsilon),
-            step_sizes(checks.count("horizon", horizon)),
-            Blocks(norm, axis_name),
+        Ensemble(
+            lambda step: _member(lipschitz, step / lipschitz, share, blocks), grid, blocks
         )
     )

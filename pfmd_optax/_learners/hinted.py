@@ -12,6 +12,7 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.hints import read_hint
+from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree, divide
@@ -48,6 +49,10 @@ class _Hinted(Learner):
     first_hint: Number
     blocks: Blocks
 
+    @property
+    def reads(self) -> set[str]:
+        return {"hint"}
+
     def init(self, start: Tree) -> HintedState:
         hint = self.blocks.full(start, self.first_hint)
         return HintedState(self.mirror.init(start), hint)
@@ -61,9 +66,8 @@ class _Hinted(Learner):
                 "`update(gradients, state, params, hint=h)`, or wrap it in `clip_to_hints`."
             )
         blocks = self.blocks
-        hint, report = read_hint(blocks, context)
-        hint = jax.tree.map(jnp.maximum, state.hint, hint)
-        report = report._replace(clipped=blocks.exceeds(gradient, state.hint))
+        hint = jax.tree.map(jnp.maximum, state.hint, read_hint(blocks, context))
+        report = Report(blocks.exceeds(gradient, state.hint))
 
         gradient = blocks.in_units(gradient, state.hint)
         mirror = self.mirror.observe(state.mirror, blocks.norm(gradient))
@@ -80,6 +84,7 @@ class _Hinted(Learner):
         return self.mirror.iterate(state.mirror)
 
 
+@injectable
 def hinted(
     *,
     epsilon: Number = 1.0,

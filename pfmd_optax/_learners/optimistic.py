@@ -3,13 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import checks, implicit, regularizers, trees
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree
@@ -44,6 +44,10 @@ class _Optimistic(Learner):
     mirror: Mirror
     max_evaluations: Number
     blocks: Blocks
+
+    @property
+    def reads(self) -> set[str]:
+        return {"guess", "value_fn"}
 
     def init(self, start: Tree) -> OptimisticState:
         return OptimisticState(self.mirror.init(start), optax.tree.zeros_like(start))
@@ -81,14 +85,15 @@ class _Optimistic(Learner):
             return blocks.value(inside), report
         if guess is None:
             return gradient, Report()
-        guess = optax.tree.cast_like(trees.align("guess", guess, gradient), context.start)
-        measured = blocks.measure(guess, any_scale=True)
-        admitted, report = self.mirror.admit(measured)
-        return blocks.value(admitted), report._replace(
-            rejected=~jnp.isfinite(measured.length)
-        )
+        guess = trees.align(
+            "guess", guess, gradient, allow_more=True
+        )  # `masked` keeps all.
+        guess = optax.tree.cast_like(guess, context.start)
+        admitted, report = self.mirror.admit(blocks.measure(guess, any_scale=True))
+        return blocks.value(admitted), report
 
 
+@injectable
 def optimistic(
     lipschitz: Number,
     *,

@@ -1,1 +1,1 @@
-"""Pipelines that need no bound on the gradients."""
+"""Our heuristics. They need no setting, and have no regret bound."""

@@ -10,17 +10,23 @@ import optax
 from jax.typing import ArrayLike
 
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
-from pfmd_optax._core.learner import Context, Learner, Report
-from pfmd_optax._core.numerics import Tree, divide, max_radius, saturate, when
-from pfmd_optax._recipes.scales import limit_growth, next_spread
+from pfmd_optax._core.learner import Context
+from pfmd_optax._core.numerics import Tree, divide, max_radius, product, saturate
+from pfmd_optax._core.recipe import Recipe, Round, real_offset, undone
+from pfmd_optax._recipes.legacy import TrackingState as TrackingState  # For pickles.
+from pfmd_optax._recipes.scales import running_spread
 
 _ENTRIES = Blocks("coordinate")
 _FIRST_STEP = 0.002
-_SPREAD_WINDOW = 2000
 _AGREEMENT_WINDOW = 10
 _TRACE_KEEP = 0.75
-_LEAST = 1 / 64  # A normalized gradient is at most 8.
+_LARGEST = 4.0  # The largest normalized gradient.
+_SEARCH = (
+    0.5  # The slow term's extra gain while all coordinates agree and no step has turned.
+)
+_SETTLING, _SETTLING_ROUNDS = 3.0, 15.0  # Its extra gain in any case, which fades as 1/t.
 _LOG_RANGE = 25.0
 
 
@@ -37,17 +43,17 @@ class _Member(NamedTuple):
         return saturate(total, _LOG_RANGE)
 
 
-_SLOW = _Member(gain=0.012, leak=0.0)
+_SLOW = _Member(gain=0.01, leak=0.0)
 _FAST = _Member(gain=0.06, leak=0.0125)
-_OWN = _Member(gain=0.033, leak=0.0002)
+_OWN = _Member(gain=0.033, leak=0.0)
 
 
-class TrackingState(NamedTuple):
+class TrackerState(NamedTuple):
     """The state of `tracking`.
 
     Attributes:
         offset: The iterate.
-        spread: Each coordinate's running root mean square of gradients.
+        spread: Each coordinate's root mean square of gradients.
         normalized: The last gradient over its spread.
         trace: A sum of the normalized gradients that forgets within a few steps.
         own: Each coordinate's term of the step size's logarithm.
@@ -56,6 +62,8 @@ class TrackingState(NamedTuple):
         agreement_spread: The running root mean square of the coordinates' total agreement.
         hint: The largest norm of a clipped gradient so far, the unit of `spread`.
         rounds: The number of non-zero gradients seen.
+        turns: How many of them disagreed with the last few.
+        skips: The steps in a row that were skipped.
     """
 
     offset: Tree
@@ -68,30 +76,34 @@ class TrackingState(NamedTuple):
     agreement_spread: jax.Array
     hint: jax.Array
     rounds: jax.Array
+    turns: jax.Array
+    skips: jax.Array
 
 
-def _running(spread: jax.Array, x: jax.Array, rounds: jax.Array, window: int) -> jax.Array:
-    share = 1 / jnp.clip(rounds, 1, window).astype(spread.dtype)
-    return next_spread(spread, x, 1 - share, share, _LEAST)
+def _step_size(state: TrackerState, own: jax.Array) -> jax.Array:
+    return _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
 
 
-def _move(state: TrackingState) -> TrackingState:
+def _moved(state: TrackerState, share: ArrayLike) -> Tree:
     def step(offset: jax.Array, own: jax.Array, normalized: jax.Array) -> jax.Array:
-        size = _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
-        return saturate(offset - size * normalized, max_radius(size.dtype))
+        return saturate(
+            offset - share * _step_size(state, own) * normalized, max_radius(own.dtype)
+        )
 
-    return state._replace(
-        offset=jax.tree.map(step, state.offset, state.own, state.normalized),
-        trace=optax.tree.add_scale(state.normalized, _TRACE_KEEP, state.trace),
-    )
+    return jax.tree.map(step, state.offset, state.own, state.normalized)
+
+
+def _move(state: TrackerState) -> TrackerState:
+    trace = optax.tree.add_scale(state.normalized, _TRACE_KEEP, state.trace)
+    return state._replace(offset=_moved(state, 1.0), trace=trace)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tracking(Learner):
+class _Tracking(Recipe):
     blocks: Blocks
 
-    def init(self, start: Tree) -> TrackingState:
-        return TrackingState(
+    def init(self, start: Tree) -> TrackerState:
+        return TrackerState(
             offset=optax.tree.zeros_like(start),
             spread=_ENTRIES.full(start),
             normalized=optax.tree.zeros_like(start),
@@ -102,56 +114,84 @@ class _Tracking(Learner):
             agreement_spread=self.blocks.full(start),
             hint=self.blocks.full(start),
             rounds=jnp.zeros((), jnp.int32),
+            turns=jnp.zeros((), jnp.int32),
+            skips=jnp.zeros((), jnp.int32),
         )
 
-    def step(
-        self, state: TrackingState, gradient: Vector, context: Context
-    ) -> tuple[TrackingState, Report]:
-        return self.step_if(jnp.array(True), state, gradient, context)
+    def follow(
+        self, state: TrackerState, start: Tree, params: Tree
+    ) -> tuple[TrackerState, Tree]:
+        """The trace keeps the steps that really happened."""
 
-    def step_if(
-        self, condition: jax.Array, state: TrackingState, gradient: Vector, context: Context
-    ) -> tuple[TrackingState, Report]:
-        # A branch for each stage lets XLA write every array in place.
-        gradient, hint, report = limit_growth(self.blocks, gradient, state.hint)
-        state = when(condition, lambda s: self._normalize(s, gradient, hint), state)
-        state = when(condition, self._adjust, state)
-        return when(condition, _move, state), Report(condition & report.clipped)
+        def correct(state: TrackerState) -> TrackerState:
+            def leaf(
+                trace: jax.Array, own: jax.Array, meant: jax.Array, real: jax.Array
+            ) -> jax.Array:
+                return trace - saturate(
+                    (real - meant) / _step_size(state, own), 2 * _LARGEST
+                )
 
-    def _normalize(
-        self, state: TrackingState, gradient: Vector, hint: jax.Array
-    ) -> TrackingState:
+            real = real_offset(start, state.offset, params)
+            return state._replace(
+                trace=jax.tree.map(leaf, state.trace, state.own, state.offset, real)
+            )
+
+        state = when(state.rounds > 0, correct, state)
+        return state._replace(offset=real_offset(start, state.offset, params)), start
+
+    def advance(self, state: TrackerState, round_: Round) -> TrackerState:
+        taken, gradient, hint, _ = round_
         blocks, ratio = self.blocks, divide(state.hint, hint)
-        value = blocks.value(blocks.in_units(gradient, hint))
-        moving = blocks.norm(gradient) > 0
-        rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
-        spread = jax.tree.map(
-            lambda old, g: _running(ratio * old, g, rounds, _SPREAD_WINDOW),
-            state.spread,
-            value,
-        )
-        normalized = optax.tree.where(
-            hint >= 0, optax.tree.div(value, spread), state.normalized
-        )
-        return state._replace(
-            spread=spread, normalized=normalized, hint=hint, rounds=rounds
-        )
+        gradient = blocks.in_units(gradient, hint)
 
-    def _adjust(self, state: TrackingState) -> TrackingState:
+        def observe(state: TrackerState) -> TrackerState:
+            moving = blocks.norm(gradient) > 0
+            rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
+            spread = jax.tree.map(
+                lambda x, g: running_spread(ratio * x, g, rounds, None, _LARGEST**-2),
+                state.spread,
+                blocks.value(gradient),
+            )
+            return state._replace(spread=spread, hint=hint, rounds=rounds)
+
+        def normalize(state: TrackerState) -> TrackerState:
+            return state._replace(
+                normalized=optax.tree.div(blocks.value(gradient), state.spread)
+            )
+
+        state = when(taken, normalize, when(taken, observe, state), anew=True)
+        return when(taken, _move, when(taken, self._adjust, state))
+
+    def _adjust(self, state: TrackerState) -> TrackerState:
         """Steps are too short if the gradient agrees with the last few, else too long."""
-        total = self.blocks.dot(state.normalized, state.trace)
-        spread = _running(state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW)
-        unit_trace = optax.tree.scale(math.sqrt(1 - _TRACE_KEEP**2), state.trace)
+        total, most = self.blocks.sums(
+            lambda x, y: (product(x, y), abs(product(x, y))), state.normalized, state.trace
+        )
+        spread = running_spread(
+            state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW, 0.0
+        )
+        turns = jnp.where(total < 0, optax.safe_increment(state.turns), state.turns)
+        boost = _SEARCH * divide(total, most) ** 4 / (turns + 1.0)
+        boost += _SETTLING / (state.rounds + _SETTLING_ROUNDS)
+        unit_trace = optax.tree.scale((1 - _TRACE_KEEP**2) ** 0.5, state.trace)
         return state._replace(
             agreement_spread=spread,
-            slow=_SLOW.step(state.slow, total / spread, boost=3 / (state.rounds + 15.0)),
+            turns=turns,
+            slow=_SLOW.step(state.slow, total / spread, boost),
             fast=_FAST.step(state.fast, total / spread),
             own=jax.tree.map(
                 _OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace)
             ),
         )
 
-    def iterate(self, state: TrackingState) -> Vector:
+    def retreat(
+        self, state: TrackerState, attempt: jax.Array, context: Context
+    ) -> TrackerState:
+        """Back along the last step."""
+        state = state._replace(slow=state.slow - jnp.where(attempt == 1, math.log(2), 0))
+        return state._replace(offset=_moved(state, -2 * undone(attempt)))
+
+    def iterate(self, state: TrackerState) -> Vector:
         return self.blocks.measure(state.offset)
 
 
@@ -165,10 +205,11 @@ def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     Each coordinate steps against its gradient over that gradient's running size. The
     step size is the exponential of three sums of the agreement between this gradient
     and the last few: one that never forgets, one that forgets in about 80 steps, and
-    one for each coordinate. A gradient is clipped to twice the largest so far.
+    one for each coordinate. The first grows fast until the steps begin to turn back. A
+    gradient is clipped to twice the largest so far.
 
     It keeps the scale-freeness of `scale_free`. It is a heuristic and has no regret
-    bound. `dynamic` is the learner that has one.
+    bound. `proven_tracking` is the nearest learner that has one.
 
     Args:
         axis_name: The mesh axes over which `shard_map` splits the parameters.

@@ -1,160 +1,216 @@
-"""The recipe for neural networks."""
+"""The recipe for neural networks and other non-convex models."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import checks
+from pfmd_optax._core import checks, trees
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
-from pfmd_optax._core.learner import Context, Learner, Report
-from pfmd_optax._core.numerics import Tree, divide, root, when
-from pfmd_optax._recipes.scales import limit_growth
+from pfmd_optax._core.injected import injectable
+from pfmd_optax._core.learner import Context
+from pfmd_optax._core.numerics import Tree, divide, product
+from pfmd_optax._core.recipe import Recipe, Round, real_offset, undone
+from pfmd_optax._recipes import search
+from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look for it here.
+from pfmd_optax._recipes.search import Search, Survey
 
-_EVERY = 3  # Reviewing the rate takes three passes over the parameters.
-_FIRST_ROUNDS = 8  # All reviewed: a long search fills Adam's memory with large gradients.
-_SETTLING_ROUNDS = 500
-_NORM_WINDOW = 100
-_PACE_WINDOW = 4
-_RATE_RANGE = 2.0**100
+EVERY = 5  # A survey costs as much as a step. An odd period sees both ends of a zigzag.
+_SHRUNK = 2.0  # Gradients are boosted once they are this far below the hint.
+_OWN_ITERATE = tuple(
+    getattr(optax.contrib, f"{name}State")
+    for name in ("COCOB", "Madgrad", "Mechanic", "SAM", "ScheduleFree")
+    if hasattr(optax.contrib, f"{name}State")
+)
 
 
-class TunedState(NamedTuple):
+class TunerState(NamedTuple):
     """The state of `tuned`.
 
     Attributes:
-        base: The base optimizer's state, and w, the sum of its scaled updates.
-        rate: The learning rate.
-        level: The rate over its peak so far.
-        gradient_norm: A running mean of ‖g‖.
-        top_signal: The largest size so far of the signal, −⟨g, w⟩/(‖w‖ · gradient_norm).
-        pace: A running mean of the length of the base's update along g, at rate 1.
-        top_pace: The largest pace so far.
+        base: The base optimizer's state, and w, the parameters' offset from the start.
+        search: The rate, and what sets it.
+        waited: The non-zero gradients since the last review.
         hint: The largest norm of a clipped gradient so far.
-        rounds: The number of non-zero gradients seen.
+        skips: The steps in a row that were skipped.
     """
 
     base: ForeignState
-    rate: jax.Array
-    level: jax.Array
-    gradient_norm: jax.Array
-    top_signal: jax.Array
-    pace: jax.Array
-    top_pace: jax.Array
+    search: Search
+    waited: jax.Array
     hint: jax.Array
-    rounds: jax.Array
+    skips: jax.Array
+
+
+def _as_found(base: ForeignState, context: Context) -> ForeignState:
+    if context.params is None:
+        return base
+    return base._replace(offset=real_offset(context.start, base.offset, context.params))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tuned(Learner):
+class _Tuned(Recipe):
     base: Foreign
     first_rate: Number
+    max_rate: Number | None
     blocks: Blocks
 
-    def init(self, start: Tree) -> TunedState:
-        scalar = functools.partial(self.blocks.full, start)
-        return TunedState(
-            base=self.base.init(start),
-            rate=scalar(self.first_rate),
-            level=scalar(1.0),
-            gradient_norm=scalar(),
-            top_signal=scalar(),
-            pace=scalar(),
-            top_pace=scalar(),
-            hint=scalar(),
-            rounds=jnp.zeros((), jnp.int32),
+    @property
+    def reads(self) -> set[str]:
+        return self.base.reads
+
+    def init(self, start: Tree) -> TunerState:
+        base = self.base.init(start)
+        for kind in _OWN_ITERATE:
+            if any(True for _ in trees.find(base.inner, kind)):
+                raise ValueError(
+                    f"`base` has a {kind.__name__}, and leads the parameters to an iterate "
+                    "of its own, so its updates cannot be rescaled. Put `tuned` inside it, "
+                    "as in `optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0)), 1.0)`."
+                )
+        return TunerState(
+            base=base,
+            search=self._limited(search.begin(self.blocks.full(start, self.first_rate))),
+            waited=jnp.full((), EVERY, jnp.int32),
+            hint=self.blocks.full(start),
+            skips=jnp.zeros((), jnp.int32),
         )
 
-    def step(
-        self, state: TunedState, gradient: Vector, context: Context
-    ) -> tuple[TunedState, Report]:
-        gradient, hint, report = limit_growth(self.blocks, gradient, state.hint)
-        blocks, norm = self.blocks, self.blocks.norm(gradient)
-        rounds = jnp.where(norm > 0, optax.safe_increment(state.rounds), state.rounds)
-        due = (norm > 0) & ((rounds % _EVERY == 2) | (rounds <= _FIRST_ROUNDS))
+    def advance(self, state: TunerState, round_: Round) -> TunerState:
+        taken, gradient, hint, context = round_
+        norm = self.blocks.norm(gradient)
+        counts = taken & (norm > 0)
+        room = jnp.where(
+            counts, jnp.maximum(divide(hint, _SHRUNK * norm), 1), state.search.boost
+        )
+        found = self._limited(
+            state.search._replace(boost=jnp.minimum(state.search.boost, room))
+        )
+        gradient = self.blocks.scale(gradient, found.boost)
 
-        def running(
-            mean: jax.Array, value: jax.Array, count: jax.Array, window: int
-        ) -> jax.Array:
-            return mean + (value - mean) / jnp.clip(count, 1, window)
-
-        gradient_norm = running(state.gradient_norm, norm, rounds, _NORM_WINDOW)
-
-        def project(offset: Tree) -> jax.Array:
-            """⟨g, offset⟩ over the usual ‖g‖."""
-            along = jnp.nan_to_num(
-                divide(blocks.dot(gradient.tree, offset), gradient.length)
+        def review(old: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+            found, waited = old
+            seen = self._survey(
+                _as_found(state.base, context), gradient, hint, context, state.hint == 0
             )
-            return divide(norm, gradient_norm) * along
+            # A base such as `MultiSteps` may be at rest. The survey then stays due.
+            ready = (seen.pace > 0) & (seen.distance > 0)
+            steps = jnp.where(waited == EVERY, EVERY, 1).astype(hint.dtype)
+            reviewed = search.review(found, seen, steps)
+            early = optax.tree.where(
+                state.hint == 0, search.before_moving(found, seen), found
+            )
+            return optax.tree.where(ready, reviewed, early), jnp.where(ready, 0, EVERY)
 
-        def survey(_: Any) -> tuple[jax.Array, jax.Array]:
-            offset = state.base.offset
-            return project(offset), blocks.measure(offset, any_scale=True).length
+        waited = state.waited + counts
+        found, waited = when(counts & (waited >= EVERY), review, (found, waited))
+        found = self._limited(found)
 
-        # Had every step so far been longer, would the loss be lower?
-        along, distance = when(due, survey, (jnp.zeros_like(norm),) * 2)
-        signal = -divide(along, distance)
-        top_signal = jnp.maximum(state.top_signal, jnp.abs(signal))
-        activity = root(divide(state.pace, state.top_pace))
-        # The search ends in an overshoot, so an early negative signal counts for less.
-        # That must fade, or noise would raise the rate without end.
-        trust = jnp.minimum(rounds.astype(norm.dtype) / _SETTLING_ROUNDS, 1)
-        push = divide(jnp.maximum(signal, trust * signal), top_signal)
-        # Past the optimum the signal stays negative. With this damping the rate then falls
-        # as 1/√t, slowly enough to make the way back.
-        factor = jnp.exp(state.level**2 * activity * push)
-        rate, level = state.rate * factor, jnp.minimum(state.level * factor, 1)
-        base, _ = self.base.step(state.base, gradient, context, rate)
+        def step(base: ForeignState) -> ForeignState:
+            return self.base.step(
+                _as_found(base, context), gradient, context.indirect(), found.rate
+            )[0]
 
-        def next_pace(pace: jax.Array) -> jax.Array:
-            # The update along g, from two projections so that it is never stored.
-            rounding = 8 * jnp.finfo(norm.dtype).eps * distance
-            moved = jnp.maximum(jnp.abs(project(base.offset) - along) - rounding, 0)
-            return running(pace, moved / rate, rounds, _PACE_WINDOW)
+        hint = jnp.where(taken, hint, state.hint)
+        return TunerState(when(taken, step, state.base), found, waited, hint, state.skips)
 
-        pace = when(due, next_pace, state.pace)
-        top_pace = jnp.maximum(state.top_pace, pace)
+    def _limited(self, found: Search) -> Search:
+        """A boost lengthens the steps of a base like SGD, so it counts toward the limit."""
+        if self.max_rate is None:
+            return found
+        rate = jnp.minimum(found.rate, self.max_rate).astype(found.rate.dtype)
+        boost = jnp.minimum(found.boost, self.max_rate / rate).astype(rate.dtype)
+        return found._replace(rate=rate, boost=boost)
 
-        # A base that speeds up, as in a warm-up, must not multiply the step found.
-        rate *= jnp.where(state.top_pace > 0, divide(state.top_pace, top_pace), 1)
-        rate = jnp.clip(rate, 1 / _RATE_RANGE, _RATE_RANGE)
-        return TunedState(
-            base, rate, level, gradient_norm, top_signal, pace, top_pace, hint, rounds
-        ), report
+    def _survey(
+        self,
+        base: ForeignState,
+        gradient: Vector,
+        hint: jax.Array,
+        context: Context,
+        unmoved: jax.Array,
+    ) -> Survey:
+        """A coordinate that is held at its start is left out, except at the first step."""
 
-    def iterate(self, state: TunedState) -> Vector:
+        def terms(w: jax.Array, u: jax.Array, g: jax.Array, start: jax.Array) -> Any:
+            u = jnp.where((w != 0) | unmoved, u, 0)
+            return (
+                abs(u),
+                product(g, u),
+                product(g, w),
+                abs(w),
+                jnp.where(u == 0, 0, abs(start)),
+            )
+
+        updates, _ = self.base.propose(base, gradient, context.indirect())
+        updates = optax.tree.cast_like(updates, base.offset)
+        pace, *along, distance, size = self.blocks.sums(
+            terms, base.offset, updates, gradient.tree, context.start
+        )
+        descent, onward = (
+            -gradient.factor * divide(jnp.nan_to_num(x), hint) for x in along
+        )
+        return Survey(pace, descent, onward, distance, size)
+
+    def retreat(
+        self, state: TunerState, attempt: jax.Array, context: Context
+    ) -> TunerState:
+        """Against the base's momentum, which holds its last step, and toward the start."""
+        found, zeros = state.search, optax.tree.zeros_like(context.start)
+        still = self.blocks.vector(zeros, jnp.zeros_like(found.rate))
+        momentum, _ = self.base.propose(state.base, still, context.indirect())
+        rate = jnp.where(attempt == 1, found.rate / 2, found.rate)
+        stride = divide(rate * found.top_pace, found.farthest)
+        keep = 1 - jnp.minimum(jnp.where(stride > 0, stride, 1) / attempt, 0.5)
+        offset = jax.tree.map(
+            lambda w, u: keep * w - 2 * rate * undone(attempt) * jnp.nan_to_num(u),
+            _as_found(state.base, context).offset,
+            momentum,
+        )
+        rate = jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)
+        return state._replace(
+            base=state.base._replace(offset=offset), search=found._replace(rate=rate)
+        )
+
+    def iterate(self, state: TunerState) -> Vector:
         return self.base.iterate(state.base)
 
 
+@injectable
 def tuned(
     base: optax.GradientTransformation,
     *,
-    first_rate: Number = 1e-6,
+    first_rate: Number = 1e-4,
+    max_rate: Number | None = None,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The recipe for neural networks: finds the learning rate of a base optimizer.
+    """The recipe for non-convex models: finds the learning rate of a base optimizer.
 
     Give the base a rate of 1, or a schedule that peaks at 1. Each of its updates is
     multiplied by a rate, which `diagnostics` shows as `learning_rate`.
 
-    The rate is the magnitude of `magnitude_direction`, applied to each new step. Its
-    logarithm sums −⟨g, w/‖w‖⟩ at every third step, in units of the largest such term,
-    so it rises exponentially while a longer way from the start would lower the loss.
-    The first 8 steps all count. It falls less readily in the first 500, and changes more
-    slowly as a schedule slows the base. A gradient is clipped to twice the largest so
-    far before the base sees it.
+    1. The rate rises exponentially while a longer way from the start would lower the loss.
+    2. Otherwise it falls as AdaGrad's does, and faster if the base steps uphill.
+    3. It does not rise to where a random walk would outgrow the parameters' own size.
+    4. That ceiling lifts while the run is a straight line that is long beside its start.
+    5. For as long as the run gains distance, gradients that have shrunk are scaled back up,
+       so that a base such as Adam is not slowed by its memory of the large ones.
 
-    It is scale-free if the base is. It is a heuristic, and has no regret bound.
+    A gradient is clipped to twice the largest so far before the base sees it. The recipe is
+    scale-free if the base is. It is a heuristic, and has no regret bound.
 
     Args:
-        base: Any Optax optimizer. Its weight decay is scaled by the rate, as usual.
-        first_rate: Where the search starts. It only has to be too small.
+        base: An Optax optimizer whose updates are steps. Its decoupled weight decay is
+            scaled by the rate, as usual. One that leads to an iterate of its own, such as
+            `schedule_free`, `sam` or `mechanize`, goes around `tuned` and is refused here.
+        first_rate: Where the search starts. It should be too small.
+        max_rate: A ceiling on the rate, or None.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:
@@ -166,4 +222,5 @@ def tuned(
     require_transformation("base", base)
     blocks = Blocks("global", axis_name)
     first_rate = checks.positive("first_rate", first_rate)
-    return adapt(_Tuned(Foreign(base, blocks), first_rate, blocks))
+    max_rate = None if max_rate is None else checks.positive("max_rate", max_rate)
+    return adapt(_Tuned(Foreign(base, blocks), first_rate, max_rate, blocks))

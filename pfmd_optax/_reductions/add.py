@@ -10,26 +10,38 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.learner import Context, InPasses, Learner, Pass, Report
 from pfmd_optax._core.numerics import Tree
 
 
 @dataclasses.dataclass(frozen=True)
-class _Add(Learner):
+class Add(InPasses):
+    """The learner of `add`."""
+
     members: tuple[Learner, ...]
     blocks: Blocks
+
+    @property
+    def reads(self) -> set[str]:
+        return set().union(*(member.reads for member in self.members))
 
     def init(self, start: Tree) -> tuple[Any, ...]:
         return tuple(member.init(start) for member in self.members)
 
-    def step(
-        self, state: tuple[Any, ...], gradient: Vector, context: Context
+    @property
+    def passes(self) -> list[Pass]:
+        return [
+            functools.partial(self._of_member, i, one)
+            for i, member in enumerate(self.members)
+            for one in member.passes
+        ]
+
+    def _of_member(
+        self, i: int, step: Pass, state: tuple[Any, ...], gradient: Vector, context: Context
     ) -> tuple[tuple[Any, ...], Report]:
-        pairs = zip(self.members, state, strict=True)
-        states, reports = zip(
-            *(m.step(s, gradient, context) for m, s in pairs), strict=True
-        )
-        return states, functools.reduce(Report.merge, reports)
+        context = context.indirect() if len(self.members) > 1 else context
+        new, report = step(state[i], gradient, context)
+        return (*state[:i], new, *state[i + 1 :]), report
 
     def iterate(self, state: tuple[Any, ...]) -> Vector:
         pairs = zip(self.members, state, strict=True)
@@ -64,4 +76,4 @@ def add(
         next((b.axis_name for b in own if b.axis_name is not None), None),
     )
     members = (as_learner("learners", x, blocks.kind, blocks.axis_name) for x in learners)
-    return adapt(_Add(tuple(members), blocks))
+    return adapt(Add(tuple(members), blocks))

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState, adapt
+from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import Conditional, Context, Report
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._reductions.wrapper import Wrapper
 
@@ -29,19 +31,32 @@ class AverageState(NamedTuple):
     rounds: jax.Array
 
 
-class _Average(Wrapper):
+class _Average(Wrapper, Conditional):
     def init(self, start: Tree) -> AverageState:
         mean = optax.tree.zeros_like(start)
         return AverageState(self.inner.init(start), mean, jnp.zeros((), jnp.int32))
 
-    def step(
-        self, state: AverageState, gradient: Vector, context: Context
+    def step_if(
+        self, taken: ArrayLike, state: AverageState, gradient: Vector, context: Context
     ) -> tuple[AverageState, Report]:
-        rounds = jnp.asarray(optax.safe_increment(state.rounds))
-        played = self.blocks.value(self.iterate(state))
-        mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
-        inner, report = self.inner.step(state.inner, gradient, context)
-        return AverageState(inner, mean, rounds), report
+        def include(state: AverageState) -> AverageState:
+            rounds = jnp.asarray(optax.safe_increment(state.rounds))
+            played = self.blocks.value(self.iterate(state))
+            mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
+            return AverageState(state.inner, mean, rounds)
+
+        state = when(taken, include, state)
+        inner, report = self.inner.step_if(taken, state.inner, gradient, context)
+        return state._replace(inner=inner), report
+
+    def follow(
+        self, state: AverageState, start: Tree, params: Tree
+    ) -> tuple[AverageState, Tree]:
+        inner, moved = self.inner.follow(state.inner, start, params)
+        if moved is not start:
+            mean = jax.tree.map(lambda m, a, b: m + (a - b), state.mean, start, moved)
+            state = state._replace(mean=mean)
+        return state._replace(inner=inner), moved
 
 
 def average(
@@ -54,7 +69,7 @@ def average(
     regret divided by the number of steps. Make it the outermost wrapper.
 
     Args:
-        inner: Any Optax transformation.
+        inner: A learner of ours, or an Optax optimizer.
         axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.
 
     Examples:

@@ -1,5 +1,7 @@
 """Clipping to the largest gradient so far, the outer link of Algorithm 5."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +11,8 @@ import optax
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Norm, Scalars, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.hints import write_hint
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.hints import read_hint, write_hint
+from pfmd_optax._core.learner import Context, InPasses, Pass, Report, in_turn
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._reductions.wrapper import Wrapper
 
@@ -27,22 +29,51 @@ class ClippingState(NamedTuple):
     hint: Scalars
 
 
-class _ClipToHints(Wrapper):
+@dataclasses.dataclass(frozen=True)
+class ClipToHints(Wrapper, InPasses):
+    """The learner of `clip_to_hints`. One that `listens` also takes a larger `hint`."""
+
+    listens: bool = False
+
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads | {"hint"} if self.listens else self.inner.reads - {"hint"}
+
     def init(self, start: Tree) -> ClippingState:
         return ClippingState(self.inner.init(start), self.blocks.full(start))
 
-    def step(
+    @property
+    def passes(self) -> list[Pass]:
+        inside = [functools.partial(self._inside, x) for x in self.inner.passes]
+        passes: list[Pass] = [*inside, self._count, self._raise]
+        return passes if self.blocks.entrywise else [functools.partial(in_turn, passes)]
+
+    def _next_hint(
+        self, state: ClippingState, gradient: Vector, context: Context
+    ) -> Scalars:
+        hint = jax.tree.map(jnp.maximum, state.hint, self.blocks.norm(gradient))
+        if self.listens and context.extra.get("hint") is not None:
+            return jax.tree.map(jnp.maximum, hint, read_hint(self.blocks, context))
+        return hint
+
+    def _inside(
+        self, step: Pass, state: ClippingState, gradient: Vector, context: Context
+    ) -> tuple[ClippingState, Report]:
+        blocks, hint = self.blocks, self._next_hint(state, gradient, context)
+        context = write_hint(blocks, context, hint)._replace(bound=state.hint)
+        inner, report = step(state.inner, blocks.clip(gradient, state.hint), context)
+        return state._replace(inner=inner), report
+
+    def _count(
         self, state: ClippingState, gradient: Vector, context: Context
     ) -> tuple[ClippingState, Report]:
-        blocks = self.blocks
-        hint = jax.tree.map(jnp.maximum, state.hint, blocks.norm(gradient))
-        inner, report = self.inner.step(
-            state.inner,
-            blocks.clip(gradient, state.hint),
-            write_hint(blocks, context, hint),
-        )
-        clipped = Report(blocks.exceeds(gradient, state.hint))
-        return ClippingState(inner, hint), report.merge(clipped)
+        return state, Report(self.blocks.exceeds(gradient, state.hint))
+
+    def _raise(
+        self, state: ClippingState, gradient: Vector, context: Context
+    ) -> tuple[ClippingState, Report]:
+        hint = self._next_hint(state, gradient, context)
+        return state._replace(hint=hint), Report()
 
 
 def clip_to_hints(
@@ -60,7 +91,7 @@ def clip_to_hints(
     largest norm. `leash` keeps the second term small.
 
     Args:
-        inner: Any Optax transformation.
+        inner: A learner of ours, or an Optax optimizer.
         norm: The blocks that have a hint each. By default those of `inner`, or
             "global" if it is not from this package.
         axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.
@@ -71,4 +102,4 @@ def clip_to_hints(
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    return adapt(_ClipToHints(as_learner("inner", inner, norm, axis_name)))
+    return adapt(ClipToHints(as_learner("inner", inner, norm, axis_name)))

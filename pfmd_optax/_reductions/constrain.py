@@ -12,7 +12,7 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Norm, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import VARIABLES, Context, Report
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._reductions.surrogate import surrogate
 from pfmd_optax._reductions.wrapper import Wrapper
@@ -34,6 +34,10 @@ class ConstrainState(NamedTuple):
 class _Constrain(Wrapper):
     projection: Callable[[Tree], Tree]
 
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads | {VARIABLES}
+
     def init(self, start: Tree) -> ConstrainState:
         return ConstrainState(self.inner.init(start), optax.tree.zeros_like(start))
 
@@ -52,7 +56,7 @@ class _Constrain(Wrapper):
             beyond_rounding, *map(blocks.norm, (gap, free, blocks.measure(start)))
         )
         inner, report = self.inner.step(
-            state.inner, surrogate(blocks, gradient, gap, outside), context
+            state.inner, surrogate(blocks, gradient, gap, outside), context.indirect()
         )
         point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
         return ConstrainState(inner, optax.tree.sub(self.projection(point), start)), report
@@ -76,7 +80,7 @@ def constrain(
     `inner`. Projecting the parameters yourself would be undone by the next update.
 
     Args:
-        inner: Any Optax transformation.
+        inner: A learner of ours, or an Optax optimizer.
         projection: Maps parameters to the nearest point of the set, as the functions
             of `optax.projections` do.
         norm: The blocks in which ‖g‖ and n are taken. Use "leaf" or "coordinate" only

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, Report
-from pfmd_optax._core.numerics import Tree, real_dtype, saturate, when
+from pfmd_optax._core.learner import Conditional, Context, Report, guarded
+from pfmd_optax._core.numerics import Tree, real_dtype, saturate
 from pfmd_optax._reductions.wrapper import Wrapper
 
 
@@ -33,23 +35,18 @@ class LazyState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lazy(Wrapper):
+class _Lazy(Wrapper, Conditional):
     every: int
 
     def init(self, start: Tree) -> LazyState:
         pending, played = optax.tree.zeros_like(start), optax.tree.zeros_like(start)
         return LazyState(self.inner.init(start), pending, jnp.zeros((), jnp.int32), played)
 
-    def step(
-        self, state: LazyState, gradient: Vector, context: Context
-    ) -> tuple[LazyState, Report]:
-        return self.step_if(jnp.array(True), state, gradient, context)
-
     def step_if(
-        self, condition: jax.Array, state: LazyState, gradient: Vector, context: Context
+        self, taken: ArrayLike, state: LazyState, gradient: Vector, context: Context
     ) -> tuple[LazyState, Report]:
-        # The branches follow one another. XLA would copy the state for nested ones.
         blocks = self.blocks
+        context = context.indirect() if self.every > 1 else context
         if context.extra.get("hint") is not None:
             hint = optax.tree.scale(self.every, context.extra["hint"])
             context = context.with_extra(hint=hint)
@@ -62,16 +59,18 @@ class _Lazy(Wrapper):
                 blocks.value(gradient),
             )
 
-        pending = when(condition, accumulate, state.pending)
-        waited = state.waited + condition
+        pending = when(taken, accumulate, state.pending)
+        waited = state.waited + taken
         due = waited >= self.every
         total = blocks.measure(pending, any_scale=True)
-        inner, report = self.inner.step_if(due, state.inner, total, context)
+        inner, report = guarded(due, self.inner.step, costly=True)(
+            state.inner, total, context
+        )
 
-        def refresh(played: Tree) -> Tree:
-            return optax.tree.where(due, blocks.value(self.inner.iterate(inner)), played)
+        def refresh(_: Tree) -> Tree:
+            return blocks.value(self.inner.iterate(inner))
 
-        played = when(due, refresh, state.played)
+        played = when(due, refresh, state.played, costly=True, anew=True)
         return LazyState(inner, pending, jnp.where(due, 0, waited), played), report
 
     def iterate(self, state: LazyState) -> Vector:
@@ -83,15 +82,15 @@ def lazy(
 ) -> optax.GradientTransformationExtraArgs:
     """Runs a costly learner once in `every` steps, on the sum of their gradients.
 
-    This is Algorithm 7. Unlike `optax.MultiSteps` it skips the work in between, except
-    under `vmap`. The regret bound of `dynamic` grows by a factor of `every` at most.
+    This is Algorithm 7. Unlike `optax.MultiSteps` it skips the work in between. The
+    regret bound of `dynamic` grows by a factor of `every` at most.
 
     `inner` sees sums, so build it with `every` times the bound and a horizon of
     ⌈T/every⌉. A `hint` still bounds one gradient, and is multiplied for you. Other
     extra arguments, those of an interval's last step, go to `inner` as they are.
 
     Args:
-        inner: Any Optax transformation.
+        inner: A learner of ours, or an Optax optimizer.
         every: The length of an interval.
         axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.
 

@@ -40,6 +40,10 @@ def _radius(state: LeashState) -> Scalars:
 
 
 class _Leash(Wrapper):
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads | {"hint"}
+
     def init(self, start: Tree) -> LeashState:
         blocks = self.blocks
         return LeashState(
@@ -52,18 +56,14 @@ class _Leash(Wrapper):
         blocks, free = self.blocks, self.inner.iterate(state.inner)
         taut = jax.tree.map(jnp.greater, blocks.norm(free), _radius(state))
         inner, report = self.inner.step(
-            state.inner, surrogate(blocks, gradient, free, taut), context
+            state.inner, surrogate(blocks, gradient, free, taut), context.indirect()
         )
 
         norm = blocks.norm(gradient)
-        bound, hinted = norm, Report()
-        if context.extra.get("hint") is not None:
-            bound, hinted = read_hint(blocks, context)
+        bound = norm if context.extra.get("hint") is None else read_hint(blocks, context)
         largest = jax.tree.map(jnp.maximum, state.largest, bound)
         growth = jax.tree.map(_growth, norm, state.largest, largest)
-        return LeashState(inner, largest, state.squared_radius.plus(growth)), report.merge(
-            hinted
-        )
+        return LeashState(inner, largest, state.squared_radius.plus(growth)), report
 
     def iterate(self, state: LeashState) -> Vector:
         return self.blocks.clip(self.inner.iterate(state.inner), _radius(state))
@@ -85,7 +85,7 @@ def leash(
     The regret against u is at most twice that of `inner` plus G(‖u‖³ + ‖u‖).
 
     Args:
-        inner: Any Optax transformation.
+        inner: A learner of ours, or an Optax optimizer.
         norm: The blocks that have a leash each. By default those of `inner`, or
             "global" if it is not from this package.
         axis_name: The mesh axes that `shard_map` splits. By default those of `inner`.

@@ -12,6 +12,8 @@ from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree
 
+_DROPPED = {"guess", "value_fn"}
+
 
 class ProductState(NamedTuple):
     """The states of the learners of β and of x."""
@@ -26,6 +28,10 @@ class _Product(Learner):
     direction: Learner
     blocks: Blocks
 
+    @property
+    def reads(self) -> set[str]:
+        return (self.magnitude.reads | self.direction.reads) - _DROPPED
+
     def init(self, start: Tree) -> ProductState:
         return ProductState(
             self.magnitude.init(self.blocks.full(start)),
@@ -38,7 +44,7 @@ class _Product(Learner):
         blocks = self.blocks
         x = blocks.value(self.direction.iterate(state.direction))
         along = blocks.dot(blocks.value(gradient), x)
-        extra = {k: v for k, v in context.extra.items() if k not in ("guess", "value_fn")}
+        extra = {k: v for k, v in context.extra.items() if k not in _DROPPED}
         magnitude, first = self.magnitude.step(
             state.magnitude,
             blocks.vector(along, jnp.abs(along)),
@@ -71,7 +77,7 @@ def magnitude_direction(
     that of `magnitude` against M plus M times that of `direction` against u_t/M.
 
     Args:
-        magnitude: Any Optax transformation. It sees one scalar parameter.
+        magnitude: A learner of ours, or an Optax optimizer. It sees one scalar parameter.
         direction: A transformation that stays in the unit ball, such as `ader` or a
             `constrain` with `optax.projections.projection_l2_ball`.
         axis_name: The mesh axes that `shard_map` splits. By default those of `direction`.

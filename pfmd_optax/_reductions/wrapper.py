@@ -18,5 +18,9 @@ class Wrapper(Learner):
     def blocks(self) -> Blocks:  # type: ignore[override]
         return self.inner.blocks
 
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads
+
     def iterate(self, state: Any) -> Vector:
         return self.inner.iterate(state.inner)

@@ -1,6 +1,7 @@
 """Regret experiments: play a stream, measure the regret, compare it with its bound."""
 
 from pfmd_optax.regret._bounds import (
+    ader_bound,
     dynamic_bound,
     dynamic_fixed_bound,
     hinted_bound,
@@ -10,6 +11,7 @@ from pfmd_optax.regret._bounds import (
 )
 from pfmd_optax.regret._play import Run, dynamic_regret, path_length, play, static_regret
 from pfmd_optax.regret._plot import plot
+from pfmd_optax.regret._proven import proven_bound, proven_tracking_bound
 from pfmd_optax.regret._streams import (
     absolute_loss,
     constrained_lower_bound,
@@ -20,6 +22,7 @@ from pfmd_optax.regret._streams import (
 __all__ = [
     "Run",
     "absolute_loss",
+    "ader_bound",
     "constrained_lower_bound",
     "dynamic_bound",
     "dynamic_fixed_bound",
@@ -29,6 +32,8 @@ __all__ = [
     "path_length",
     "play",
     "plot",
+    "proven_bound",
+    "proven_tracking_bound",
     "scale_free_bound",
     "static_bound",
     "static_regret",

@@ -1,4 +1,4 @@
-"""The explicit regret bounds of the paper's appendix.
+"""The explicit regret bounds of the paper's appendix, and Ader's.
 
 Each gives the bound after every round, for `norm="global"`, convex losses and
 gradients that were not clipped. Comparators are measured from the start.
@@ -22,12 +22,17 @@ def _checked(epsilon: Number, rho: Number | None, k: Number) -> tuple[Number, ..
     return checks.positive("epsilon", epsilon), checks.rho(rho), k
 
 
+def _require_horizon(horizon: int, rounds: int) -> None:
+    if checks.count("horizon", horizon) < rounds:
+        raise checks.refuse("horizon", horizon, f"at least the {rounds} rounds played")
+
+
 def _squares(norms: ArrayLike, lipschitz: Number) -> jax.Array:
     """Σ‖g‖²/G² after each round."""
     return jnp.cumsum((jnp.asarray(norms) / checks.positive("lipschitz", lipschitz)) ** 2)
 
 
-def _log_ratio(x: ArrayLike, alpha: jax.Array) -> jax.Array:
+def log_ratio(x: ArrayLike, alpha: jax.Array) -> jax.Array:
     """log(x/α + 1), where x/α may overflow."""
     return jnp.logaddexp(jnp.log(x) - jnp.log(alpha), 0)
 
@@ -41,7 +46,7 @@ def _at_distance(
     distance: ArrayLike, v: jax.Array, alpha: jax.Array, k: Number, reach: float = 1.0
 ) -> jax.Array:
     """The bound on ψ(u), in units of G."""
-    f = _log_ratio(distance, alpha)
+    f = log_ratio(distance, alpha)
     return 2 * k * distance * jnp.maximum(jnp.sqrt(v * f), reach * f)
 
 
@@ -101,7 +106,7 @@ def hinted_bound(
         total = total * terms[0] + terms[1]
         return total, total
 
-    terms = jnp.stack([divide(_previous(hints), hints) ** 2, ratios], axis=1)
+    terms = jnp.stack([divide(previous(hints), hints) ** 2, ratios], axis=1)
     _, squares = jax.lax.scan(rescaled_sum, jnp.zeros((), terms.dtype), terms)
     rounds = jnp.cumsum(jnp.ones_like(ratios))
     alpha = hinted_alpha(rounds, jnp.cumsum(jnp.cumsum(ratios)), epsilon, rho)
@@ -109,7 +114,8 @@ def hinted_bound(
     return hints * (_at_start(squares, epsilon, rho) + far)
 
 
-def _previous(x: jax.Array) -> jax.Array:
+def previous(x: jax.Array) -> jax.Array:
+    """Each round's value from the round before, and 0 at first."""
     return jnp.pad(x[:-1], (1, 0))
 
 
@@ -121,14 +127,20 @@ def scale_free_bound(
     rho: Number | None = None,
     k: Number = 3.0,
 ) -> jax.Array:
-    """The bound of `scale_free`, derived in docs/guarantees.md."""
+    """The bound of `scale_free`, derived in docs/proofs.md."""
     norms = jnp.asarray(gradient_norms) * 1.0
     largest = jax.lax.cummax(norms)
-    hints = _previous(largest)
+    hints = previous(largest)
     inner = hinted_bound(
         jnp.minimum(norms, hints), distance, hints, epsilon=epsilon, rho=rho, k=k
     )
-    radius = jnp.sqrt(_previous(jnp.cumsum(divide(norms, largest))))
+    return leashed(inner, norms, distance)
+
+
+def leashed(inner: jax.Array, norms: jax.Array, distance: ArrayLike) -> jax.Array:
+    """The bound of `clip_to_hints(leash(learner))`, from the learner's own."""
+    largest = jax.lax.cummax(norms)
+    radius = jnp.sqrt(previous(jnp.cumsum(divide(norms, largest))))
     return 2 * inner + largest * (radius + 2 * distance + jnp.power(distance * 1.0, 3))
 
 
@@ -139,7 +151,7 @@ def _moving(
     alpha = dynamic_alpha(4 + _squares(gradient_norms, lipschitz), epsilon)
     sizes = jax.vmap(norm)(comparators)
     largest, rounds = jax.lax.cummax(sizes), jnp.cumsum(jnp.ones_like(sizes))
-    log = jnp.maximum(_log_ratio(largest, 4 * alpha / (9 * rounds**2)), 1)
+    log = jnp.maximum(log_ratio(largest, 4 * alpha / (9 * rounds**2)), 1)
     weighted = jnp.cumsum((jnp.asarray(gradient_norms) / lipschitz) ** 2 * sizes)
     return (largest + path_length(comparators)) * log, weighted
 
@@ -168,9 +180,27 @@ def dynamic_bound(
 ) -> jax.Array:
     """The bound of `dynamic`, for offsets from the start stacked over the rounds."""
     epsilon, rounds = checks.positive("epsilon", epsilon), jnp.size(gradient_norms)
-    if checks.count("horizon", horizon) < rounds:
-        raise checks.refuse("horizon", horizon, f"at least the {rounds} rounds played")
+    _require_horizon(horizon, rounds)
     share = epsilon / len(step_sizes(int(horizon)))
     travel, weighted = _moving(gradient_norms, comparators, lipschitz, share)
     balanced = 6 * jnp.sqrt(2 * travel) * jnp.sqrt(weighted)
     return lipschitz * (2 * epsilon + balanced + 4 * travel)
+
+
+def ader_bound(comparators: Tree, lipschitz: Number, horizon: int) -> jax.Array:
+    """The bound of `ader`, for offsets in the unit ball stacked over the rounds.
+
+    It is Theorem 4 of Zhang, Lu and Zhou (NeurIPS 2018), with a diameter of 2.
+
+    Examples:
+        >>> print(f"{pfmd.regret.ader_bound(jnp.ones(10_000), 1.0, 10_000)[-1]:.0f}")
+        899
+    """
+    path, diameter = path_length(comparators), 2.0
+    _require_horizon(horizon, len(path))
+    rank = jnp.floor(jnp.log2(1 + 4 * path / (7 * diameter)) / 2) + 1
+    expert = 0.75 * jnp.sqrt(7 * diameter**2 + 4 * diameter * path)
+    mixture = diameter / 2 * (1 + 2 * jnp.log(rank + 1))
+    return (
+        checks.positive("lipschitz", lipschitz) * (2 * horizon) ** 0.5 * (expert + mixture)
+    )

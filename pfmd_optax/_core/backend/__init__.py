@@ -1,0 +1,30 @@
+"""How each thing that a step asks for is best compiled. Nothing outside this package knows.
+
+A CPU gains from branches: they skip rare work, and they stop XLA from copying a state that
+it could write in place. An accelerator may wait for the host at every branch, so it gets
+none. The choice is made at lowering, and both paths give the same results.
+"""
+
+from pfmd_optax._core.backend.conditions import after, when
+from pfmd_optax._core.backend.elementary import expm1, rounded
+from pfmd_optax._core.backend.loop import scan
+from pfmd_optax._core.backend.sums import for_member, norm_at_any_scale, sum_members, totals
+from pfmd_optax._core.backend.tracing import for_each_leaf, loops, op_by_op
+from pfmd_optax._core.backend.versions import vary, varying_axes
+
+__all__ = [
+    "after",
+    "expm1",
+    "for_each_leaf",
+    "for_member",
+    "loops",
+    "norm_at_any_scale",
+    "op_by_op",
+    "rounded",
+    "scan",
+    "sum_members",
+    "totals",
+    "vary",
+    "varying_axes",
+    "when",
+]

@@ -1,0 +1,52 @@
+"""Functions of one array, where XLA's own are not what we need.
+
+A coordinate-wise learner evaluates exp(x) − 1 for every parameter. On a CPU, XLA's version
+handles every special case and makes that step a sixth slower. Ours is as accurate in
+float32 on the range that mirror maps need.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pfmd_optax._core.backend.tracing import by_platform
+
+_MANTISSA, _BIAS = 23, 127
+_LN2_HIGH = 355 / 512  # Short enough that its multiples are exact.
+_LN2_LOW = math.log(2) - _LN2_HIGH
+
+
+def _polynomial(coefficients: Sequence[float | jax.Array], x: jax.Array) -> jax.Array:
+    """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [a + b * x for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return jnp.asarray(terms[0])
+
+
+@jax.custom_jvp
+def _expm1(x: jax.Array) -> jax.Array:
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x)
+    n = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = (x - n * _LN2_HIGH) - n * _LN2_LOW
+    power = ((n.astype(jnp.int32) + _BIAS) << _MANTISSA).view(jnp.float32)
+    series = _polynomial([1 / math.factorial(i) for i in range(1, 8)], r)
+    return (power * r) * series + (power - 1)
+
+
+_expm1.defjvps(lambda dx, y, x: dx * (y + 1))
+
+
+def expm1(x: jax.Array) -> jax.Array:
+    """For x from 0 to 88."""
+    return by_platform(_expm1, jnp.expm1, x) if x.ndim else jnp.expm1(x)
+
+
+def rounded(x: jax.Array, dtype: Any) -> jax.Array:
+    """The nearest value of a narrow dtype. XLA may skip a cast there and back."""
+    return jax.lax.reduce_precision(x, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)

@@ -1,0 +1,50 @@
+"""The sum of learners that differ in one number, under `vmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pfmd_optax._core.backend import for_member, sum_members
+from pfmd_optax._core.blocks import Blocks, Vector
+from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.mirror import MirrorState
+from pfmd_optax._core.numerics import Tree, real_dtype
+
+# The members differ in their duals alone, and share their sums.
+_STACKED: Any = MirrorState(dual=0, sums=None, rounds=None)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble(Learner):
+    """Plays the sum of `member(x)` over the grid. A member's state is a `MirrorState`."""
+
+    member: Callable[[jax.Array], Learner]
+    grid: tuple[float, ...]
+    blocks: Blocks
+
+    def _points(self, like: Tree) -> jax.Array:
+        return jnp.array(self.grid, real_dtype(like))
+
+    def init(self, start: Tree) -> MirrorState:
+        init = jax.vmap(lambda x: self.member(x).init(start), out_axes=_STACKED)
+        return init(self._points(start))
+
+    def step(
+        self, state: MirrorState, gradient: Vector, context: Context
+    ) -> tuple[MirrorState, Report]:
+        def one(x: jax.Array, state: MirrorState) -> tuple[MirrorState, Report]:
+            own = context._replace(bound=for_member(context.bound, x))
+            return self.member(x).step(state, gradient, own)
+
+        step = jax.vmap(one, in_axes=(0, _STACKED), out_axes=(_STACKED, None))
+        return step(self._points(context.start), state)
+
+    def iterate(self, state: MirrorState) -> Vector:
+        members = jax.vmap(
+            lambda x, state: self.blocks.value(self.member(x).iterate(state)),
+            in_axes=(0, _STACKED),
+        )(self._points(state.dual.tree), state)
+        return self.blocks.measure(jax.tree.map(sum_members, members))

@@ -1,0 +1,40 @@
+"""Plain increments from any learner."""
+
+from typing import Any
+
+import optax
+
+from pfmd_optax._core.foreign import require_transformation
+from pfmd_optax._core.learner import indirect
+from pfmd_optax._core.numerics import Tree
+
+
+def incremental(
+    inner: optax.GradientTransformation,
+) -> optax.GradientTransformationExtraArgs:
+    """Makes a learner safe before any other link of a chain.
+
+    Given `params`, a learner with a bound leads them to its own iterate, and so fights
+    whatever freezes, scales or delays its updates. Here it does not see them. Each update
+    is w_{t+1} − w_t, from the parameters that `init` saw.
+
+    The state is that of `inner`. Its bound holds as long as the updates are applied as
+    they are.
+
+    Args:
+        inner: Any optimizer of this package.
+
+    Examples:
+        >>> steps = pfmd.incremental(pfmd.static(4.0))
+        >>> optimizer = optax.chain(steps, optax.apply_every(4))
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    require_transformation("inner", inner)
+    learner = optax.with_extra_args_support(inner)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        return learner.update(updates, state, None, **indirect(extra))
+
+    return optax.GradientTransformationExtraArgs(learner.init, update)
