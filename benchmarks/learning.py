@@ -1,115 +1,105 @@
 """Loss over that of the best baseline with its rate tuned in hindsight.
 
-Run `python -m benchmarks.learning`, with names of suites to run only those.
+`python -m benchmarks.learning` runs the held-out halves, and writes docs/results.csv and the
+figures. With options it only prints a summary.
 """
 
-import sys
-from collections.abc import Callable
+import argparse
+import functools
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
-import jax
 import numpy as np
-import optax
 
-import pfmd_optax as pfmd
-from benchmarks import report, tasks
+from benchmarks import measure, report, summary, vowpal
+from benchmarks.contenders import CONTENDERS
+from benchmarks.suites import convex, drift, nonconvex
+from benchmarks.task import Task
 
-RATES = [*10 ** np.arange(-5, 2.6, 0.5)]
-Optimizers = dict[str, optax.GradientTransformation]
-
-
-def losses(
-    task: tasks.Task,
-    build: Callable[[float], optax.GradientTransformation],
-    rates: list[float],
-) -> np.ndarray:
-    """The mean over the seeds for each rate. A run that diverges scores infinity."""
-    score = jax.jit(lambda rate, run: task.score(build(rate), run))
-    means = np.array([np.mean([score(rate, run) for run in task.runs]) for rate in rates])
-    return np.where(np.isfinite(means), means, np.inf)
+SUITES: dict[str, Any] = {"convex": convex, "drift": drift, "nonconvex": nonconvex}
+# Each optimizer's losses by seed and measure, and the baselines that it is compared with.
+Results = dict[str, tuple[np.ndarray, tuple[str, ...]]]
+Contend = Callable[[str, str, Task], Results]
+HALVES = ("tuning", "held-out")
 
 
-def gradient_bound(task: tasks.Task) -> float:
-    """The largest gradient at the start, a favour to the learners that need a bound."""
-    params, batches = task.runs[0]
-    norms = jax.lax.map(
-        lambda batch: optax.tree.norm(jax.grad(task.objective)(params, batch)), batches
-    )
-    return float(norms.max())
+@functools.cache
+def _tasks(suite: str) -> dict[str, list[Task]]:
+    return SUITES[suite].tasks()
 
 
-def contenders(task: tasks.Task, schedule: optax.Schedule, recipe: str) -> Optimizers:
-    bound, contrib = gradient_bound(task), optax.contrib
-    scaled = optax.scale_by_schedule(schedule)
-    recipes = {
-        "adaptive": pfmd.adaptive(),
-        "tracking": pfmd.tracking(),
-        "tuned": pfmd.tuned(optax.adam(schedule)),
-    }
-    return {
-        recipe: recipes[recipe],
-        "cocob": optax.chain(contrib.cocob(), scaled),
-        "dog": contrib.dog(schedule),
-        "dowg": contrib.dowg(schedule),
-        "prodigy": contrib.prodigy(schedule),
-        "dadapt_adamw": contrib.dadapt_adamw(schedule),
-        "mechanize(adam)": contrib.mechanize(optax.adam(schedule)),
-        "static": optax.chain(pfmd.static(bound), scaled),
-        "dynamic": optax.chain(pfmd.dynamic(bound, task.steps), scaled),
-        "optimistic": optax.chain(pfmd.optimistic(bound), scaled),
-        "scale_free": optax.chain(pfmd.scale_free(), scaled),
-    }
+def _contend(suite: str, half: str, task: Task, names: list[str]) -> Results:
+    chosen = {k: v for k, v in CONTENDERS[suite].items() if not names or k in names}
+    results = {k: (measure.contend(task, k, v), v.against) for k, v in chosen.items()}
+    if suite == "convex" and not names and vowpal.applies(task.runs[0]):
+        against = CONTENDERS[suite]["adaptive"].against
+        results[summary.VOWPAL] = measure.vowpal_wabbit(task), against
+    return results
 
 
-def evaluate(task: tasks.Task, recipe: str) -> tuple[str, dict[str, float]]:
-    """The best baseline, and each contender's loss over its loss."""
-    baselines = {"SGD": optax.sgd, "AdaGrad": optax.adagrad, "Adam": optax.adam}
-    schedule = optax.constant_schedule(1.0)
-    if recipe == "tuned":
-        baselines = {"Adam": optax.adam}
-        schedule = optax.cosine_decay_schedule(1.0, task.steps)
-
-    def sweep(make: Callable[..., optax.GradientTransformation]) -> np.ndarray:
-        return losses(task, lambda rate: make(lambda t: rate * schedule(t)), RATES)
-
-    def loss(optimizer: optax.GradientTransformation) -> float:
-        return losses(task, lambda _: optimizer, [1.0])[0]
-
-    sweeps = {name: sweep(make) for name, make in baselines.items()}
-    winner = min(sweeps, key=lambda name: sweeps[name].min())
-    best, rate = sweeps[winner].min(), RATES[sweeps[winner].argmin()]
-    ratios = {k: loss(v) / best for k, v in contenders(task, schedule, recipe).items()}
-    return f"{best:.3g} ({winner}, {rate:.0e})", ratios
-
-
-SUITES = {
-    "convex": (tasks.convex, "adaptive"),
-    "convex-held-out": (tasks.convex_held_out, "adaptive"),
-    "drifting": (tasks.drifting, "tracking"),
-    "drifting-held-out": (tasks.drifting_held_out, "tracking"),
-    "neural": (tasks.neural, "tuned"),
-    "neural-small": (tasks.neural_small, "tuned"),
-    "neural-held-out": (tasks.neural_held_out, "tuned"),
-}
-
-
-def run(suite: str) -> None:
-    make_tasks, recipe = SUITES[suite]
-    results = {task.name: evaluate(task, recipe) for task in make_tasks()}
-    ratios = np.array([list(found.values()) for _, found in results.values()])
-    labels = [[name, best] for name, (best, _) in results.items()]
-    rows = [
-        [*label, *(f"{x:.2f}" if x < 100 else f"{x:.0e}" for x in row)]
-        for label, row in zip(
-            [*labels, ["**geometric mean**", ""]],
-            [*ratios, np.exp(np.log(ratios).mean(axis=0))],
-            strict=True,
-        )
+def _rows(suite: str, half: str, task: Task, results: Results) -> Iterator[summary.Row]:
+    groups = {against for _, against in results.values()}
+    sweeps = {name: measure.sweep(task, name) for group in groups for name in group}
+    every = [x for x, _ in results.values()] + [
+        x for s in sweeps.values() for x in s.values()
     ]
-    names = next(iter(results.values()))[1]
-    report.table(suite, ["task", "best baseline", *names], rows)
+    offset = 0.0 if task.floor is None else np.min(every) - task.floor
+
+    for i, scored in enumerate(SUITES[suite].MEASURES):
+        for name, (losses, against) in results.items():
+            means = {(b, r): x[:, i].mean() for b in against for r, x in sweeps[b].items()}
+            baseline, rate = min(means, key=means.__getitem__)
+            best = sweeps[baseline][rate][:, i] - offset
+            yield summary.Row(
+                suite, half, scored, task.name, name, baseline, rate,
+                losses[:, i] - offset, best,
+            )  # fmt: skip
+
+
+def _work(job: tuple[str, str, int, Contend]) -> list[summary.Row]:
+    suite, half, index, contend = job
+    task = _tasks(suite)[half][index]
+    rows = list(_rows(suite, half, task, contend(suite, half, task)))
+    del task.__dict__["runs"]
+    measure.forget_programs()
+    return rows
+
+
+def _take_a_core(cores: Any) -> None:
+    """These programs are too small for XLA's threads, so each core runs its own."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+
+
+def run(suites: list[str], halves: list[str], contend: Contend) -> list[summary.Row]:
+    jobs = [
+        (s, h, i, contend) for s in suites for h in halves for i in range(len(_tasks(s)[h]))
+    ]
+    context = multiprocessing.get_context("spawn")
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0, 1}
+    cores = context.Queue()
+    for core in usable:
+        cores.put(core)
+    with ProcessPoolExecutor(len(usable), context, _take_a_core, (cores,)) as pool:
+        return [row for rows in pool.map(_work, jobs) for row in rows]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--suite", nargs="+", choices=SUITES)
+    parser.add_argument("--half", nargs="+", choices=HALVES)
+    parser.add_argument("--only", nargs="+", metavar="OPTIMIZER")
+    asked = parser.parse_args()
+    report.machine()
+    contend = functools.partial(_contend, names=asked.only or [])
+    rows = run(asked.suite or list(SUITES), asked.half or ["held-out"], contend)
+    summary.show(rows)
+    if not any(vars(asked).values()):
+        summary.save(rows)
 
 
 if __name__ == "__main__":
-    report.machine()
-    for name in sys.argv[1:] or SUITES:
-        run(name)
+    main()

@@ -10,10 +10,6 @@ import numpy as np
 Params = Any
 
 
-def init_linear(inputs: int, outputs: int) -> Params:
-    return {"w": np.zeros((inputs, outputs)), "b": np.zeros(outputs)}
-
-
 def linear(params: Params, x: jax.Array) -> jax.Array:
     return x @ params["w"] + params["b"]
 
@@ -26,10 +22,14 @@ def init_mlp(rng: np.random.Generator, *widths: int) -> Params:
     return [_init_dense(rng, *pair) for pair in itertools.pairwise(widths)]
 
 
-def mlp(params: Params, x: jax.Array) -> jax.Array:
+def mlp(params: Params, x: jax.Array, activation: Any = jax.nn.relu) -> jax.Array:
     for layer in params[:-1]:
-        x = jax.nn.relu(linear(layer, x))
+        x = activation(linear(layer, x))
     return linear(params[-1], x)
+
+
+def tanh_mlp(params: Params, x: jax.Array) -> jax.Array:
+    return mlp(params, x, jnp.tanh)
 
 
 def init_cnn(rng: np.random.Generator, channels: int = 16) -> Params:
@@ -47,7 +47,9 @@ def cnn(params: Params, x: jax.Array) -> jax.Array:
     return linear(params[-1], x.reshape(len(x), -1))
 
 
-def init_transformer(rng: np.random.Generator, context: int, width: int = 32) -> Params:
+def init_transformer(
+    rng: np.random.Generator, context: int, tokens: int, width: int = 32
+) -> Params:
     blocks = [
         {
             "qkv": _init_dense(rng, width, 3 * width),
@@ -57,10 +59,10 @@ def init_transformer(rng: np.random.Generator, context: int, width: int = 32) ->
         for _ in range(2)
     ]
     return {
-        "tokens": rng.normal(0, 0.1, (128, width)),
+        "tokens": rng.normal(0, 0.1, (tokens, width)),
         "positions": rng.normal(0, 0.1, (context, width)),
         "blocks": blocks,
-        "head": _init_dense(rng, width, 128),
+        "head": _init_dense(rng, width, tokens),
     }
 
 

@@ -25,17 +25,19 @@ Optimizers = dict[str, optax.GradientTransformation]
 Rows = list[list[str]]
 
 
-def ours() -> Optimizers:
+def ours(**axes: Any) -> Optimizers:
     return {
         "adam": optax.adam(1e-3),
-        "static": pfmd.static(1.0),
-        "scale_free": pfmd.scale_free(),
-        "static, coordinate": pfmd.static(1.0, norm="coordinate"),
-        "dynamic": pfmd.dynamic(1.0, HORIZON),
-        "lazy(dynamic, 8)": pfmd.lazy(pfmd.dynamic(8.0, HORIZON), 8),
-        "adaptive": pfmd.adaptive(),
-        "tracking": pfmd.tracking(),
-        "tuned(adam)": pfmd.tuned(optax.adam(1.0)),
+        "static": pfmd.static(1.0, **axes),
+        "scale_free": pfmd.scale_free(**axes),
+        "static, coordinate": pfmd.static(1.0, norm="coordinate", **axes),
+        "dynamic": pfmd.dynamic(1.0, HORIZON, **axes),
+        "lazy(dynamic, 8)": pfmd.lazy(pfmd.dynamic(8.0, HORIZON, **axes), 8),
+        "proven": pfmd.proven(**axes),
+        "proven_tracking": pfmd.proven_tracking(**axes),
+        "adaptive": pfmd.adaptive(**axes),
+        "tracking": pfmd.tracking(**axes),
+        "tuned(adam)": pfmd.tuned(optax.adam(1.0), **axes),
     }
 
 
@@ -96,18 +98,26 @@ def scanner(optimizer: optax.GradientTransformation) -> Callable[[Any, Any], Any
 
 
 def compare(
-    optimizers: Optimizers, shapes: list[tuple[int, ...]], rounds: int, scan: int = 0
+    optimizers: Optimizers,
+    shapes: list[tuple[int, ...]],
+    rounds: int,
+    scan: int = 0,
+    seeds: int = 0,
 ) -> Rows:
     """Times the optimizers in a new order each round, so that noise hits all alike."""
-    fed = [(scan, *shape) for shape in shapes] if scan else shapes
+    runs = (seeds,) if seeds else ()
+    fed = [(scan, *runs, *shape) for shape in shapes] if scan else shapes
     inputs = [random_tree(fed, seed) for seed in (1, 2)]
+    shapes = [(*runs, *shape) for shape in shapes]
     size = nbytes(random_tree(shapes, 0))
     runners = {}
     for name, optimizer in optimizers.items():
         params = random_tree(shapes, 0)
+        init, function = optimizer.init, (scanner if scan else stepper)(optimizer)
+        if seeds:
+            init, function = jax.vmap(init), jax.vmap(function, (0, 1))
         # Some peers keep the parameters in their state, which donation forbids.
-        state = jax.tree.map(jnp.copy, optimizer.init(params))
-        function = scanner(optimizer) if scan else stepper(optimizer)
+        state = jax.tree.map(jnp.copy, init(params))
         runners[name] = Runner.build(function, (params, state), inputs[0])
     warm_up = 32 if not scan else 2
     for i in range(warm_up + rounds):
@@ -137,6 +147,12 @@ def layers(count: int) -> list[tuple[int, ...]]:
     return [(512, 1024), (1024,)] * count
 
 
+def transformer(count: int, width: int = 128) -> list[tuple[int, ...]]:
+    """Sixteen leaves a layer: two norms, attention and a perceptron."""
+    dense = [(width, width)] * 4 + [(width, 4 * width), (4 * width, width)]
+    return ([*dense, *((n,) for _, n in dense)] + [(width,)] * 4) * count
+
+
 def large() -> Rows:
     """Adam and one other at a time, to save memory."""
     others = ours()
@@ -147,7 +163,10 @@ def large() -> Rows:
 SECTIONS: dict[str, Callable[[], Rows]] = {
     "main": lambda: compare(ours() | peers(), layers(16), 96),
     "large": large,
-    "leaves": lambda: compare(ours(), [(16, 16), (16,), (16, 4)] * 100, 96),
+    "leaves": lambda: compare(
+        ours() | {"prodigy": peers()["prodigy"]}, transformer(12), 32
+    ),
+    "seeds": lambda: compare(ours() | peers(), [(1000,)], 7, scan=200, seeds=64),
     "scan": lambda: compare(ours() | peers(), [(10,)], 9, scan=20_000),
 }
 

@@ -1,0 +1,115 @@
+"""What each constant of the recipes earns, on the tuning halves.
+
+Run `python -m benchmarks.ablation`, with names of optimizers to run only those. A row turns
+one mechanism off, or moves a constant that cannot be turned off.
+"""
+
+import contextlib
+import functools
+import pkgutil
+import sys
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from benchmarks import learning, measure, report, summary
+from benchmarks.contenders import CONTENDERS
+from benchmarks.task import Task
+from pfmd_optax._recipes import tracking
+
+_NEVER = 1e9
+_TUNED: list[tuple[str, Any]] = [
+    ("_recipes.search._GAIN", 0.6),
+    ("_recipes.search._FASTEST", _NEVER),
+    ("_recipes.search._DEBT", 0.0),
+    ("_recipes.search._CAUTION", 0.5),
+    ("_recipes.search._ANNEALING", 0.0),
+    ("_recipes.search._UPHILL", 0.0),
+    ("_recipes.search._UPHILL_DELAY", 0.0),
+    ("_recipes.search._TREND_WINDOW", 1),
+    ("_recipes.search._BOOST_POWER", 0.0),
+    ("_recipes.tuned._SHRUNK", 1.0),
+    ("_recipes.search._BOOST_WINDOW", _NEVER),
+]
+# For each optimizer, its suite and the changes to try.
+CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
+    "tuned(Adam, cosine)": ("nonconvex", _TUNED),
+    "tuned(Adam)": ("nonconvex", _TUNED[4:6]),
+    "adaptive": (
+        "convex",
+        [
+            ("_recipes.adaptive._K", 1.5),
+            ("_recipes.adaptive._ALPHA", 1.0),
+            ("_recipes.adaptive._SHARING", 0.0),
+            ("_recipes.adaptive._SHARING_POWER", 1.0),
+            ("_recipes.adaptive._HEADROOM", 1.0),
+            ("_recipes.adaptive._LARGE", _NEVER),
+            ("_recipes.damping._GAIN", 0.0),
+            ("_recipes.damping._CHANCE", 0.0),
+            ("_recipes.damping._WINDOW", 10.0),
+            ("_recipes.damping._TRACE_KEEP", 0.0),
+            ("_recipes.damping._SPREAD_WINDOW", 10**9),
+            ("_core.recipe._GROWTH", _NEVER),
+        ],
+    ),
+    "tracking": (
+        "drift",
+        [
+            ("_recipes.tracking._FIRST_STEP", 0.1),
+            ("_recipes.tracking._AGREEMENT_WINDOW", 10**9),
+            ("_recipes.tracking._TRACE_KEEP", 0.0),
+            ("_recipes.tracking._LARGEST", _NEVER),
+            ("_recipes.tracking._SEARCH", 0.0),
+            ("_recipes.tracking._SETTLING", 0.0),
+            ("_recipes.tracking._SETTLING_ROUNDS", 1.0),
+            ("_recipes.tracking._SLOW", tracking._SLOW._replace(gain=0.0)),
+            ("_recipes.tracking._FAST", tracking._FAST._replace(gain=0.0)),
+            ("_recipes.tracking._FAST", tracking._FAST._replace(leak=0.0)),
+            ("_recipes.tracking._OWN", tracking._OWN._replace(gain=0.0)),
+        ],
+    ),
+}
+
+
+def _changed(name: str, chosen: jax.Array, task: Task) -> optax.GradientTransformation:
+    """The optimizer with one change. The choice is traced, so all share a program."""
+    suite, changes = CHANGES[name]
+    optimizer = CONTENDERS[suite][name].build(0.0, task)
+
+    def update(*arguments: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for i, (constant, value) in enumerate(changes):
+                target = f"pfmd_optax.{constant}"
+                pick = functools.partial(jnp.where, chosen == i)
+                stack.enter_context(
+                    mock.patch(
+                        target, jax.tree.map(pick, value, pkgutil.resolve_name(target))
+                    )
+                )
+            return optimizer.update(*arguments)
+
+    return optax.GradientTransformation(optimizer.init, update)
+
+
+_BUILDS = {name: functools.partial(_changed, name) for name in CHANGES}
+
+
+def _contend(suite: str, half: str, task: Task, name: str) -> learning.Results:
+    labels = [
+        f"{constant.partition('.')[2]} = {value}" for constant, value in CHANGES[name][1]
+    ]
+    against = CONTENDERS[suite][name].against
+    return {
+        label: (measure.losses(task, _BUILDS[name], i, ()), against)
+        for i, label in enumerate([name, *labels], start=-1)
+    }
+
+
+if __name__ == "__main__":
+    report.machine()
+    for name in sys.argv[1:] or CHANGES:
+        contend = functools.partial(_contend, name=name)
+        summary.show(learning.run([CHANGES[name][0]], ["tuning"], contend))

@@ -1,0 +1,127 @@
+"""What a step asks of an accelerator, read from its program. Nothing here is timed.
+
+Run `python -m benchmarks.programs`.
+"""
+
+import collections
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import pfmd_optax as pfmd
+from benchmarks import report, speed
+
+
+class Counts(NamedTuple):
+    conditionals: int
+    loops: int
+    reductions: int
+    collectives: int
+
+
+def _operations(operation: Any, functions: dict[str, Any]) -> Iterator[str]:
+    """The names of all operations, with each call counted as its function."""
+    name = operation.operation.name
+    if name == "func.call":
+        yield from _operations(functions[operation.attributes["callee"].value], functions)
+    elif name != "stablehlo.case" or not _is_fixed(operation.operands[0].owner):
+        yield name
+    for region in operation.regions:
+        for block in region:
+            for inner in block:
+                yield from _operations(inner, functions)
+
+
+def _is_fixed(source: Any) -> bool:
+    """Whether an index is that of `platform_dependent`, a constant which XLA folds away."""
+    name = getattr(getattr(source, "operation", None), "name", None)
+    if name == "stablehlo.case":
+        inside = {x.operation.name for region in source.regions for x in region.blocks[0]}
+        return inside <= {"stablehlo.constant", "stablehlo.return"} and _is_fixed(
+            source.operands[0].owner
+        )
+    return name == "stablehlo.constant"
+
+
+def _count(function: Any, arguments: Any, platform: str) -> Counts:
+    module = (
+        jax.jit(function)
+        .trace(*arguments)
+        .lower(lowering_platforms=(platform,))
+        .compiler_ir()
+    )
+    functions = {x.attributes["sym_name"].value: x for x in module.body.operations}
+    seen = collections.Counter(_operations(functions["main"], functions))
+    names = "case", "while", "reduce", "all_reduce"
+    return Counts(*(seen[f"stablehlo.{name}"] for name in names))
+
+
+def count(optimizer: optax.GradientTransformation, params: Any, platform: str) -> Counts:
+    state = jax.eval_shape(optimizer.init, params)
+    return _count(optimizer.update, (params, state, params), platform)
+
+
+def _optimizers(**axes: Any) -> speed.Optimizers:
+    """Those of the speed benchmark, and every other constructor."""
+    static, ader = pfmd.static(1.0, **axes), pfmd.ader(1.0, speed.HORIZON, **axes)
+    return speed.ours(**axes) | {
+        "dynamic_fixed": pfmd.dynamic_fixed(1.0, 0.1, **axes),
+        "clip_to_hints(hinted)": pfmd.clip_to_hints(pfmd.hinted(**axes)),
+        "optimistic": pfmd.optimistic(1.0, **axes),
+        "centered_mirror_descent": pfmd.centered_mirror_descent(
+            pfmd.static_regularizer(1.0)._replace(inverse=None), **axes
+        ),
+        "ader": ader,
+        "magnitude_direction(static, ader)": pfmd.magnitude_direction(
+            pfmd.static(1.0), ader
+        ),
+        "add(static, static)": pfmd.add(static, static),
+        "constrain(static)": pfmd.constrain(static, optax.projections.projection_hypercube),
+        **{
+            f"{x}(static)": getattr(pfmd, x)(static)
+            for x in ("leash", "average", "incremental")
+        },
+    }
+
+
+def _split(name: str, params: Any) -> Counts:
+    """The counts for `cuda`, with every leaf split over two devices by `shard_map`."""
+    optimizer, plain = _optimizers(axis_name="x")[name], _optimizers()[name]
+    state = jax.eval_shape(plain.init, params)
+    last_axis = jax.tree.map(
+        lambda x: jax.P(*[None] * (x.ndim - 1), "x") if x.size > 64 else jax.P(),
+        (params, state),
+    )
+    step = jax.shard_map(
+        speed.stepper(optimizer),
+        mesh=jax.sharding.AbstractMesh((2,), ("x",), (jax.sharding.AxisType.Auto,)),
+        in_specs=(last_axis, last_axis[0]),
+        out_specs=last_axis,
+    )
+    return _count(step, ((params, state), params), "cuda")
+
+
+def _bytes(name: str, params: Any) -> float:
+    """XLA's estimate of the bytes that the accelerators' path moves, fused as for a CPU."""
+    jax.clear_caches()
+    optimizer = _optimizers()[name]
+    state = jax.eval_shape(optimizer.init, params)
+    with mock.patch("jax.lax.platform_dependent", lambda *x, cpu, default: default(*x)):
+        step = jax.jit(speed.stepper(optimizer), donate_argnums=0).lower(
+            (params, state), params
+        )
+    costs: Any = step.compile().cost_analysis()
+    return costs["bytes accessed"]
+
+
+if __name__ == "__main__":
+    leaves = [jax.ShapeDtypeStruct((512, 1024), jnp.float32)] * 2
+    counts = {name: _split(name, leaves) for name in _optimizers()}
+    moved = {name: _bytes(name, leaves) for name in counts}
+    rows = [[k, *map(str, v), f"{moved[k] / moved['adam']:.1f}"] for k, v in counts.items()]
+    report.machine()
+    report.table("two leaves, for cuda", ["", *Counts._fields, "bytes"], rows)

@@ -1,0 +1,104 @@
+"""Linear models on streams in time order. The first tenth of each is not scored."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+import optax
+
+from benchmarks import data
+from benchmarks.suites import linear
+from benchmarks.task import Run, Task, batches, descend, halves
+
+MEASURES = ("online",)
+
+
+def _train(optimizer: optax.GradientTransformation, run: Run) -> jax.Array:
+    return descend(optimizer, linear.objective, run, unscored=0.1)[1][None]
+
+
+def _task(
+    name: str,
+    loss: str,
+    source: Callable[[np.random.Generator], data.Table],
+    seeds: int = 3,
+    scale: float = 1.0,
+) -> Task:
+    def draw(rng: np.random.Generator) -> Run:
+        x, y = source(rng)
+        return linear.prepare(loss, x, y, np.arange(len(y))[:, None], scale)
+
+    return Task(name, _train, draw, seeds)
+
+
+def _recorded(name: str, loss: str, table: data.Table, scale: float = 1.0) -> Task:
+    return _task(name, loss, lambda _: (table[0][-8000:], table[1][-8000:]), 1, scale)
+
+
+def _series(name: str, y: np.ndarray) -> list[Task]:
+    """Its level, its next value from the last 12, and a quantile of its changes."""
+    lags = np.lib.stride_tricks.sliding_window_view(y, 13)
+    nothing = np.zeros((len(y), 0))
+    return [
+        _recorded(f"{name}, level", "absolute", (nothing, y)),
+        _recorded(f"{name}, autoregression", "absolute", (lags[:, :-1], lags[:, -1])),
+        _recorded(f"{name}, quantile", "quantile", (nothing[1:], np.abs(np.diff(y)))),
+    ]
+
+
+def _relabelled(name: str, passes: int) -> list[Task]:
+    """The labels are permuted anew in each pass."""
+
+    def source(rng: np.random.Generator) -> data.Table:
+        features, labels = data.classes(name, standardized=True)
+        order = batches(rng, len(labels), passes, len(labels))
+        parts = [rng.permutation(labels.max() + 1)[labels[rows]] for rows in order]
+        return features[order.ravel()], np.concatenate(parts)
+
+    return [_task(f"{name}, relabelled", "softmax", source)]
+
+
+def _flipped(name: str, calm: int) -> list[Task]:
+    """A nearly separable concept that turns into its opposite after each calm."""
+
+    def source(rng: np.random.Generator) -> data.Table:
+        features, labels = data.classes(name, standardized=True)
+        rows = batches(rng, len(labels), 8000, 1).ravel()
+        return features[rows], labels[rows] ^ (np.arange(8000) // calm % 2)
+
+    return [_task(f"{name}, flipped every {calm}", "logistic", source)]
+
+
+def _rotating(period: int, noise: float) -> list[Task]:
+    def source(rng: np.random.Generator) -> data.Table:
+        x = rng.normal(size=(6000, 8))
+        angles = np.arange(6000)[:, None] / period + rng.uniform(0, 2 * np.pi, 8)
+        return x, np.sum(x * (3 + np.sin(angles)), axis=1) + rng.normal(0, noise, 6000)
+
+    return [_task(f"weights that rotate in {period}", "squared", source)]
+
+
+def _groups() -> Iterator[list[Task]]:
+    brent, (nothing, flow) = data.table("Brent"), data.table("water flow")
+    yield [*_series("Brent", brent[1]), _recorded("Brent, squared", "squared", brent, 1e3)]
+    yield _series("electricity", data.electricity())
+    yield _series("airline", data.table("airline")[1])
+    yield [
+        *_series("water flow", flow),
+        _recorded("water flow + 10,000", "absolute", (nothing, flow + 1e4)),
+    ]
+    yield [_recorded("approval", "absolute", data.table("approval"))]
+    yield _relabelled("segments", 3)
+    yield _relabelled("digits", 4)
+    yield from (_rotating(*x) for x in [(100, 1.0), (300, 0.3)])
+    yield _flipped("twonorm", 2000)
+    yield _flipped("mushroom", 4000)
+    yield _flipped("wdbc", 3000)
+    yield _flipped("wisconsin", 2500)
+    yield _flipped("housevotes", 1500)
+    for name in ("M1", "M3", "Tourism"):
+        yield from (_series(*x) for x in data.competition(name).items())
+
+
+def tasks() -> dict[str, list[Task]]:
+    return halves(_groups())
