@@ -71,8 +71,8 @@ class Recipe(Conditional):
 
 
 def undone(attempt: jax.Array) -> jax.Array:
-    """The share of the last step that an attempt takes back. They add up to 1.2."""
-    return 0.75 / attempt**2
+    """The share of the last step that an attempt takes back. They add up to 1."""
+    return 3 * 0.25**attempt
 
 
 def real_offset(start: Tree, offset: Tree, params: Tree) -> Tree:

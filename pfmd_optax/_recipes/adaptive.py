@@ -209,7 +209,7 @@ class _Adaptive(Recipe):
             return jnp.sign(pull) * jnp.maximum(abs(pull) - undone(attempt) * longest, 0)
 
         state = self._with_pull(state, jax.tree.map(back, state.pull, state.root))
-        return state._replace(damping=state.damping._replace(weight=weight / 2))
+        return state._replace(damping=damping.shortened(state.damping, weight / 2))
 
     def iterate(self, state: ConvexState) -> Vector:
         return self.blocks.measure(_offsets(state))

@@ -48,3 +48,8 @@ def observe(state: Damping, move: jax.Array, rounds: jax.Array) -> Damping:
     # Below the root of the spacing, its square would be lost from any sum.
     weight = jnp.clip(weight, 2.0**-12, 1)
     return Damping(weight, spread, move / spread + _TRACE_KEEP * state.trace, agreement)
+
+
+def shortened(state: Damping, weight: jax.Array) -> Damping:
+    """This weight, which only a long run of agreement can raise again."""
+    return Damping(weight, state.spread, 0 * state.trace, jnp.full_like(weight, -_CHANCE))

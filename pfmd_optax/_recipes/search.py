@@ -15,8 +15,8 @@ _CAUTION = 2.5  # The parameters' size over the length of a random walk with our
 _ANNEALING = 0.1  # For bases with no schedule, the rate also falls as this power of time.
 _UPHILL, _UPHILL_DELAY = 1.5, 10.0  # A step uphill at review n costs a share 1.5/(n + 10).
 _TREND_WINDOW = 5  # In reviews.
-_BOOST_POWER = 12  # The boost may grow as this power of the distance.
-_BOOST_WINDOW = 600  # It fades over this many steps, so the base's own terms count in full.
+_BOOST_POWER = 20  # The boost may grow as this power of the distance.
+_BOOST_WINDOW = 1000  # It fades in this many steps, so the base's own terms count in full.
 
 
 class Survey(NamedTuple):

@@ -187,9 +187,13 @@ class _Tracking(Recipe):
     def retreat(
         self, state: TrackerState, attempt: jax.Array, context: Context
     ) -> TrackerState:
-        """Back along the last step."""
+        """Back along the last step. What led there no longer speaks for longer steps."""
         state = state._replace(slow=state.slow - jnp.where(attempt == 1, math.log(2), 0))
-        return state._replace(offset=_moved(state, -2 * undone(attempt)))
+        return state._replace(
+            offset=_moved(state, -2 * undone(attempt)),
+            trace=optax.tree.scale(0.0, state.trace),
+            turns=state.turns + (attempt == 1),
+        )
 
     def iterate(self, state: TrackerState) -> Vector:
         return self.blocks.measure(state.offset)

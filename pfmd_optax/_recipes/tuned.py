@@ -168,8 +168,9 @@ class _Tuned(Recipe):
         rate = jnp.where(attempt == 1, found.rate / 2, found.rate)
         stride = divide(rate * found.top_pace, found.farthest)
         keep = 1 - jnp.minimum(jnp.where(stride > 0, stride, 1) / attempt, 0.5)
+        # The step had twice this rate, and momentum has since decayed by up to a sixth.
         offset = jax.tree.map(
-            lambda w, u: keep * w - 2 * rate * undone(attempt) * jnp.nan_to_num(u),
+            lambda w, u: keep * w - 2.4 * rate * undone(attempt) * jnp.nan_to_num(u),
             _as_found(state.base, context).offset,
             momentum,
         )
