@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
+from tests.helpers import enable_x64
 
 # The suite's time goes to compiling, and XLA's older CPU emitters take 40% less of it.
 # JAX 0.12 refuses the flag. To test the default ones, set XLA_FLAGS to the empty string.
@@ -28,7 +29,15 @@ def _drop_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="module")
+def unoptimized():
+    """For modules that compile many programs and run each for a moment."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield

@@ -49,6 +49,7 @@ def _rows(suite: str, half: str, task: Task, results: Results) -> Iterator[summa
     offset = 0.0 if task.floor is None else np.min(every) - task.floor
 
     for i, scored in enumerate(SUITES[suite].MEASURES):
+        offset -= task.least * (scored == SUITES[suite].MEASURES[-1])
         for name, (losses, against) in results.items():
             means = {(b, r): x[:, i].mean() for b in against for r, x in sweeps[b].items()}
             baseline, rate = min(means, key=means.__getitem__)

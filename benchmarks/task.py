@@ -43,6 +43,7 @@ class Task:
         seeds: How many runs there are.
         floor: For a loss with an arbitrary offset. The score is then the gap to the
             best run plus this.
+        least: Added to the losses of the last measure, where they can reach 0.
         decay: The decoupled weight decay of every optimizer that has one.
     """
 
@@ -51,6 +52,7 @@ class Task:
     draw: Callable[[np.random.Generator], Run]
     seeds: int = 3
     floor: float | None = None
+    least: float = 0.0
     decay: float = 0.0
 
     @functools.cached_property

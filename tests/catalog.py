@@ -4,8 +4,6 @@ Each entry takes the bound on the gradients and `axis_name`, and gives an optimi
 can go from 1 to 3. Those that need a hint or a guess are given one by `supplied`.
 """
 
-import functools
-
 import jax
 import optax
 import pytest
@@ -17,7 +15,7 @@ HORIZON = 2000
 
 def supplied(optimizer, **extra):
     return optax.GradientTransformationExtraArgs(
-        optimizer.init, functools.partial(optimizer.update, **extra)
+        optimizer.init, lambda *args, **more: optimizer.update(*args, **extra | more)
     )
 
 
@@ -60,14 +58,19 @@ CATALOG = {
         pfmd.static(g), pfmd.ader(g, HORIZON, **kw)
     ),
     "average": lambda g, **kw: pfmd.average(pfmd.static(g, **kw)),
+    "incremental": lambda g, **kw: pfmd.incremental(pfmd.static(g, **kw)),
+    "proven": lambda g, **kw: pfmd.proven(**kw),
+    "proven_tracking": lambda g, **kw: pfmd.proven_tracking(**kw),
     "adaptive": lambda g, **kw: pfmd.adaptive(**kw),
     "tracking": lambda g, **kw: pfmd.tracking(**kw),
     "tuned": tuned,
 }
 RECIPES = ["adaptive", "tracking", "tuned"]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
+NOT_GLOBAL += ["proven", "proven_tracking"]
 
 each = pytest.mark.parametrize("name", CATALOG)
+each_recipe = pytest.mark.parametrize("name", RECIPES)
 
 
 def build(name, lipschitz=4.0, **options):

@@ -6,6 +6,7 @@
 
 import functools
 import pathlib
+import pickle
 import sys
 
 import flax.serialization
@@ -57,6 +58,9 @@ def record():
             run, _ = advance(name, fresh(name), 0)
             saved = {"run": run, "iterates": advance(name, run, HALF)[1]}
             file.write_bytes(flax.serialization.to_bytes(saved))
+            file.with_suffix(".pickle").write_bytes(
+                pickle.dumps(jax.tree.map(np.asarray, run))
+            )
 
 
 def resume(folder):

@@ -1,10 +1,13 @@
 """Streams and loops that the tests share."""
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+
+enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
 ROUNDS = 1200
 NORMS = ["global", "leaf", "coordinate"]

@@ -137,3 +137,41 @@ def ader(gradients, met, lipschitz, horizon):
         weights /= weights.sum()
         experts = np.array([clip(x, 1, set()) for x in experts - np.outer(etas, g)])
         yield weights @ experts
+
+
+def _clipped_to_hints(gradients, met):
+    """Each gradient clipped to the largest before it, with that hint and the next."""
+    h = 0.0
+    for g in gradients:
+        yield clip(g, h, met), h, max(h, norm(g))
+        h = max(h, norm(g))
+
+
+def proven(gradients, met, epsilon):
+    s, w, squares, losses = 0 * gradients[0], 0 * gradients[0], 0.0, 0.0
+    for g, _, h in _clipped_to_hints(gradients, met):
+        s, squares, losses = s - g, squares + g @ g, losses + g @ w
+        w = 0 * s
+        if s.any():
+            b = h * norm(s) / (4 * h**2 + squares + h * norm(s))
+            w = (epsilon * h - losses) / h * (b - b**2 / 2) * s / norm(s)
+        yield w
+
+
+def proven_tracking(gradients, met, epsilon):
+    thetas = np.zeros((5, gradients.shape[1]))
+    rounds = zip(
+        _clipped_to_hints(gradients, met), proven(gradients, met, epsilon), strict=True
+    )
+    for t, ((g, h, next_h), w) in enumerate(rounds, 1):
+        for j in range(5 if h else 0):
+            eta, theta = t ** (-j / 8) / (2 * h), thetas[j] - g
+            size = norm(theta) - eta * (g @ g) / (2 - 2 * eta * h)
+            if size <= 0:
+                met.add("shrunk to zero")
+                thetas[j] = 0
+                continue
+            thetas[j] = theta * size / norm(theta)
+            growth = math.expm1((t + 1) ** (-j / 8) / (2 * next_h) * size)
+            w = w + epsilon / (50 * math.sqrt(t + 1)) * growth * theta / norm(theta)
+        yield w

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -5,10 +6,14 @@ import chex
 import flax.serialization
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint
+import pytest
 
-from tests.catalog import CATALOG
+import pfmd_optax as pfmd
+from tests.catalog import CATALOG, RECIPES, build
 from tests.checkpointing import HALF, RELEASED, advance, file_name, fresh
+from tests.helpers import step
 
 
 def test_a_new_process_continues_bit_for_bit(tmp_path):
@@ -23,17 +28,77 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
         np.testing.assert_array_equal(np.load(tmp_path / f"{library}.npy"), unbroken)
 
 
-def test_every_released_checkpoint_opens_whole_and_continues():
-    names = {file_name(name): name for name in CATALOG}
-    files = sorted(RELEASED.glob("*/*.msgpack"))
-    assert {file.stem for file in files} == set(names)
-    for file in files:
-        name, saved = (
-            names[file.stem],
-            flax.serialization.msgpack_restore(file.read_bytes()),
-        )
-        run = flax.serialization.from_state_dict(fresh(name), saved["run"])
-        chex.assert_trees_all_equal_shapes_and_dtypes(run, fresh(name))
-        assert len(jax.tree.leaves(run)) == len(jax.tree.leaves(saved["run"]))
+NAMES = {file_name(name): name for name in CATALOG}
+FILES = sorted(RELEASED.glob("*/*.msgpack"))
+
+
+def test_this_version_has_a_checkpoint_of_every_constructor():
+    assert {file.stem for file in FILES if file.parent.name == pfmd.__version__} == set(
+        NAMES
+    )
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
+def test_a_released_checkpoint_opens_whole_and_continues(file):
+    name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
+    changed = name in RECIPES and file.parent.name == "0.1.0"
+    upgraded = pfmd.upgrade(saved["run"])
+    run = flax.serialization.from_state_dict(fresh(name), upgraded)
+    unpickled = pfmd.upgrade(pickle.loads(file.with_suffix(".pickle").read_bytes()))
+    chex.assert_trees_all_equal_shapes_and_dtypes(run, fresh(name))
+    chex.assert_trees_all_close(unpickled, run, rtol=1e-5, atol=1e-7)
+    assert len(jax.tree.leaves(run)) == len(jax.tree.leaves(upgraded))
+    if changed:
+        with pytest.raises(ValueError, match="field names"):
+            flax.serialization.from_state_dict(fresh(name), saved["run"])
+    else:
+        chex.assert_trees_all_equal(upgraded, saved["run"])
         found = advance(name, run, HALF)[1]
-        np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6, err_msg=str(file))
+        np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
+
+
+def old_recipe(name):
+    return pickle.loads((RELEASED / "0.1.0" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_an_upgraded_recipe_goes_on_with_no_jump(name):
+    params, old = old_recipe(name)
+    state, optimizer = pfmd.upgrade(old), build(name)
+    offset = optimizer.learner.blocks.value(optimizer.learner.iterate(state.learner))
+    chex.assert_trees_all_close(optax.tree.add(state.start, offset), params, atol=1e-5)
+    assert pfmd.diagnostics(state) == pfmd.diagnostics(old)
+    if name == "tuned":
+        chex.assert_trees_all_equal(state.learner.base, old.learner.base)
+
+    saved = flax.serialization.msgpack_restore(
+        (RELEASED / "0.1.0" / f"{name}.msgpack").read_bytes()
+    )
+    before, found = (
+        np.append(params["w"], params["b"]),
+        advance(name, (params, state), HALF)[1],
+    )
+    lengths = [np.linalg.norm(x[0] - before) for x in (found, saved["iterates"])]
+    assert lengths[0] == pytest.approx(lengths[1], rel=0.5)
+
+    def body(carry, _):
+        return step(optimizer, *carry, jax.tree.map(lambda p: p - 3, carry[0])), None
+
+    (params, _), _ = jax.lax.scan(body, (params, state), length=1900)
+    np.testing.assert_allclose(params["w"], 3, atol=0.02)
+
+
+def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):
+    params, old = old_recipe("tuned")
+    optimizer = optax.chain(optax.clip(1.0), optax.masked(build("tuned"), True))
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(
+            tmp_path / "old", {"state": (optax.EmptyState(), optax.MaskedState(old))}
+        )
+        checkpointer.wait_until_finished()
+        checkpointer.save(
+            tmp_path / "new", pfmd.upgrade(checkpointer.restore(tmp_path / "old"))
+        )
+        checkpointer.wait_until_finished()
+        found = checkpointer.restore(tmp_path / "new", {"state": optimizer.init(params)})
+    chex.assert_trees_all_equal(found["state"][1].inner_state, pfmd.upgrade(old))

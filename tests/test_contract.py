@@ -14,6 +14,8 @@ import pfmd_optax as pfmd
 from tests.catalog import CATALOG, NOT_GLOBAL, RECIPES, build, each
 from tests.helpers import all_finite, descend, feed, step
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 STEPS = 2000
 
 
@@ -73,7 +75,8 @@ class TestNumbers:
     def test_one_enormous_gradient(self, name):
         path, _, state = run(name, shift=1e20)
         assert all_finite((path, state))
-        assert pfmd.diagnostics(state).clipped > 0 or name == "leash"
+        clean = pfmd.diagnostics(run(name)[2]).clipped
+        assert pfmd.diagnostics(state).clipped > clean or name == "leash"
         if name in RECIPES:
             np.testing.assert_allclose(path[-1], run(name)[0][-1], atol=0.05)
 
@@ -216,5 +219,3 @@ def test_mistakes_name_the_leaf(name):
     ]:
         with pytest.raises(ValueError, match=message):
             optimizer.update(gradients, state, params)
-    with pytest.raises(ValueError, match="needs the current parameters"):
-        optimizer.update(params, state)

@@ -18,13 +18,14 @@ def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
     )
     assert set(accuracies) == {
         "adaptive",
+        "proven",
         "tuned",
         "scale_free",
         "static",
         "dynamic",
         "Adam",
     }
-    assert float(accuracies["adaptive"]) > 94
+    assert all(float(accuracies[x]) > 94 for x in ("adaptive", "proven", "tuned"))
     assert min(map(float, accuracies.values())) > 90
     assert (tmp_path / "pfmd_demo.png").read_bytes().startswith(b"\x89PNG")
 

@@ -13,14 +13,21 @@ def code(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code(page)], ids=lambda page: page.name
-)
-def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_page(page):
     names = {"__name__": "__main__"}
     for block in code(page):
         exec(compile(block, page.name, "exec"), names)
+
+
+# The page on other libraries runs with them, in tests/clients.
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if code(page) and page.name != "clients.md"],
+    ids=lambda page: page.name,
+)
+def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
 
 
 def test_links_lead_somewhere():

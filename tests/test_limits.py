@@ -47,7 +47,9 @@ def test_two_to_the_25_steps():
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-@pytest.mark.parametrize("optimizer", [pfmd.scale_free(), pfmd.adaptive(), pfmd.tracking()])
+@pytest.mark.parametrize(
+    "optimizer", [pfmd.scale_free(), pfmd.proven(), pfmd.adaptive(), pfmd.tracking()]
+)
 def test_the_supported_range_of_gradients(optimizer, scale):
     gradients = np.random.default_rng(0).normal(1, 1, (100, 4)).astype(np.float32)
     found, expected = (feed(optimizer, jnp.zeros(4), c * gradients)[0] for c in (scale, 1))
@@ -85,15 +87,20 @@ def test_large_models_are_measured_at_checkups():
         (pfmd.static(1.0, norm="coordinate"), 3),
         (pfmd.dynamic(1.0, 65_536), 9),
         (pfmd.lazy(pfmd.dynamic(8.0, 65_536), 8), 11),
+        (pfmd.proven(), 5),
+        (pfmd.proven_tracking(), 10),
         (pfmd.adaptive(), 3),
         (pfmd.tracking(), 6),
         (pfmd.tuned(optax.adam(1.0)), 4),
     ],
 )
-def test_state_size_and_no_copy_of_it(optimizer, copies):
-    params = [jax.ShapeDtypeStruct((256, 1024), jnp.float32)] * 4
-    state, size = jax.eval_shape(optimizer.init, params), 4 * 2**18
+@pytest.mark.parametrize(
+    "extra", [{}, {"value": 1.0, "hint": 2.0}], ids=["plain", "extras"]
+)
+def test_state_size_and_no_copy_of_it(optimizer, copies, extra):
+    params = [jax.ShapeDtypeStruct((256, 512), jnp.float32)] * 6
+    state, size = jax.eval_shape(optimizer.init, params), 6 * 2**17
     assert sum(x.size for x in jax.tree.leaves(state)) // size == copies
-    train = jax.jit(lambda *args: step(optimizer, *args), donate_argnums=(0, 1))
-    memory = train.lower(params, state, params).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 4 * size * copies
+    train = jax.jit(lambda *args, **kw: step(optimizer, *args, **kw), donate_argnums=(0, 1))
+    memory = train.lower(params, state, params, **extra).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 4 * size

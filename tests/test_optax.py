@@ -11,7 +11,9 @@ import pytest
 
 import pfmd_optax as pfmd
 from tests.catalog import build, each
-from tests.helpers import descend, feed, step
+from tests.helpers import descend, enable_x64, feed, step
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 GRADIENTS = np.random.default_rng(0).normal(0.5, 0.3, (12, 3)).astype(np.float32)
 
@@ -58,7 +60,7 @@ def test_in_a_pipeline_of_wrappers(name):
 @each
 @pytest.mark.parametrize("x64", [False, True])
 def test_state_keeps_its_types(name, x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         params = [jnp.ones(2, d) for d in (jnp.bfloat16, jnp.float16, jnp.float32)]
         for tree in (params, [*params, 1.0], [*params, jnp.ones(2)]):
             optimizer = build(name)

@@ -76,13 +76,25 @@ def test_implicit_step_meets_the_optimality_condition(float64, epsilon):
     np.testing.assert_allclose(dual, -np.cumsum(gradients[:-1], 0) - guesses, atol=1e-8)
 
 
-def test_fixed_point_iteration_would_oscillate_there():
-    theta, m, target = np.full(12, 0.2), np.zeros(12), np.full(12, 2.0)
-    alpha = reference.static_alpha(16.0, 1.0, 1e8, None)
+def test_the_solver_settles_where_fixed_point_iteration_oscillates(float64):
+    target, epsilon = np.full(12, 2.0), 1e8
+    first = np.asarray(jax.grad(smooth)(np.zeros(12), target))
+    v = 16 + first @ first
+
+    def iterated(m):
+        alpha = reference.static_alpha(v, 1.0, epsilon, None)
+        w = reference.mirror_map(-first - m, v, 2.0, alpha, 3.0, set())
+        return np.asarray(jax.grad(smooth)(w, target))
+
+    m = np.zeros(12)
     for _ in range(50):
-        w = reference.mirror_map(theta - m, 16.0, 2.0, alpha, 3.0, set())
-        m, previous = np.asarray(jax.grad(smooth)(w, target)), m
-    assert np.linalg.norm(m - previous) > 0.5
+        m = iterated(m)
+    assert np.linalg.norm(iterated(m) - m) > 0.5
+
+    optimizer = pfmd.optimistic(1.0, epsilon=epsilon)
+    path = play_implicitly(optimizer, smooth, np.tile(target, (2, 1)), 12)[1]
+    found = np.asarray(jax.grad(smooth)(path[1], target))
+    np.testing.assert_allclose(iterated(found), found, atol=1e-6)
 
 
 def test_regret_stops_growing_on_a_fixed_loss(float64):

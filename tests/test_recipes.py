@@ -18,16 +18,28 @@ def limited(gradients):
 
 def test_adaptive_equals_its_formulas_in_raw_units(float64):
     gradients = varied_stream()[2:300] * np.geomspace(1e-2, 1e2, 8)
-    theta, v, expected = 0.0, 0.0, []
+    gradients[20:] += np.resize([1, -1], (278, 1)) * 30 * gradients[1:20].mean(axis=0)
+    theta, v, evidence, expected = 0.0, 0.0, 0.0, []
+    weight, weights, variance, trace, agreement = 1.0, [], 0.0, 0.0, 0.0
     for t, g in enumerate(limited(gradients), 1):
-        v = np.maximum(v + g**2, 12 * g**2)
-        theta = theta - g / v ** (3 / 8)
+        g = weight * g
+        v = np.maximum(v + g**2, 8 * g**2)
+        theta = theta - g / v**0.25
         if t in (1, 2, 4, 8, 16) or t % 32 == 0:
             typical = np.exp(np.log(v).mean() / 2)
-        alpha = 0.3 * (1 + 3 * np.sum(theta**2) / np.sum(v**0.25)) ** 2
-        f = theta**2 / v**0.25 / 36
-        alpha = alpha * np.minimum(2 * typical / np.sqrt(v), 1)
+        evidence, before = np.sum(theta**2) / np.sum(v**0.5), evidence
+        f = theta**2 / v**0.5 / 36
+        alpha = 0.08 * (1 + 3 * evidence) ** 2.5 * np.minimum(2 * typical / np.sqrt(v), 1)
         expected.append(np.sign(theta) * alpha * f * (1 + f / 16) ** 8)
+
+        move = (evidence - before) / weight
+        variance += (move**2 - variance) / min(t, 30)
+        move /= np.sqrt(variance)
+        agreement = 0.99 * agreement + 0.02**0.5 * np.clip(move * trace * 0.51**0.5, -3, 3)
+        trace = move + 0.7 * trace
+        weight = min(weight * np.exp(0.05 * (agreement - np.clip(agreement, -1.2, 1.2))), 1)
+        weights.append(weight)
+    assert min(weights) < 0.9
     np.testing.assert_allclose(
         feed(pfmd.adaptive(), jnp.zeros(8), gradients)[0], expected, 1e-8
     )
@@ -77,3 +89,62 @@ def test_tuned_reports_the_rate_that_it_applies():
     assert found.learning_rate > 1e-2
     np.testing.assert_allclose(found.step_size, 0.5 * found.learning_rate, rtol=1e-3)
     assert pfmd.diagnostics(pfmd.adaptive().init(0.0)).learning_rate is None
+
+
+@pytest.mark.parametrize("base", [optax.sgd(1.0), optax.adam(1.0)], ids=["sgd", "adam"])
+def test_at_max_rate_tuned_is_its_base_at_that_rate(base):
+    capped = pfmd.tuned(base, first_rate=1.0, max_rate=2e-3)
+    found, state = descend(capped, jnp.full(2, 100.0), 400)
+    expected, _ = descend(optax.chain(base, optax.scale(2e-3)), jnp.full(2, 100.0), 400)
+    assert pfmd.diagnostics(state).learning_rate == np.float32(2e-3)
+    np.testing.assert_allclose(found - 100, expected - 100, rtol=0.03)
+
+
+def test_the_first_step_is_short_beside_the_parameters():
+    path, _ = feed(pfmd.tuned(optax.sgd(1.0)), jnp.ones(2), jnp.full((1, 2), 1e9))
+    assert (path > 0.5).all() and (path < 1).all()
+
+
+@pytest.mark.parametrize("every", [5, 9, 12, 24])
+def test_tuned_over_a_base_that_rests(every):
+    base = optax.MultiSteps(optax.adam(1.0), every).gradient_transformation()
+    np.testing.assert_allclose(
+        descend(pfmd.tuned(base), jnp.ones(2), 6000)[0], 3, atol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    "base",
+    [
+        optax.contrib.schedule_free_adamw(1.0),
+        optax.contrib.madgrad(1.0),
+        optax.contrib.cocob(),
+        optax.contrib.sam(optax.adam(1.0), optax.sgd(0.01)),
+        optax.chain(optax.clip(1.0), optax.contrib.mechanize(optax.adam(1.0))),
+    ],
+)
+def test_a_base_with_an_iterate_of_its_own_is_refused(base):
+    with pytest.raises(ValueError, match=r"schedule_free\(pfmd.tuned"):
+        pfmd.tuned(base).init(jnp.ones(2))
+
+
+def test_tuned_inside_schedule_free():
+    optimizer = optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0, b1=0.0)), 1.0)
+    params, state = descend(optimizer, jnp.ones(2), 2000)
+    found = optax.contrib.schedule_free_eval_params(state, params)
+    np.testing.assert_allclose(found, 3, atol=0.01)
+
+
+def test_a_rate_for_each_group():
+    base = optax.partition(
+        {"slow": optax.adam(0.1), "fast": optax.adam(1.0)}, ["slow", "fast"]
+    )
+    (slow, fast), _ = feed(pfmd.tuned(base), [0.0, 0.0], [jnp.ones(40)] * 2)
+    np.testing.assert_allclose(fast, 10 * slow, rtol=1e-4)
+    assert fast[-1] < -0.01
+
+
+@pytest.mark.parametrize("base", [optax.sgd(1.0), optax.adam(1.0)], ids=["sgd", "adam"])
+def test_decay_inside_the_base_keeps_its_optimum(base):
+    optimizer = pfmd.tuned(optax.chain(optax.add_decayed_weights(0.1), base))
+    np.testing.assert_allclose(descend(optimizer, jnp.ones(2), 2000)[0], 3 / 1.1, atol=2e-3)

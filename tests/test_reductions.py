@@ -122,6 +122,7 @@ def test_average_is_the_mean_of_the_points_played():
         pfmd.add,
         pfmd.average,
         pfmd.tuned,
+        pfmd.incremental,
         lambda x: pfmd.lazy(x, 1),
         lambda x: pfmd.constrain(x, lambda p: p),
         lambda x: pfmd.magnitude_direction(x, x),

@@ -12,6 +12,7 @@ from pfmd_optax import regret
 
 ROUNDS, SEEDS = 600, 48
 DISTANCES = np.array([0, 1e-3, 1, 30, 1e4, 1e12])
+STILL = optax.set_to_zero()
 
 
 def draw_game(key):
@@ -52,10 +53,12 @@ def play_games(build, extra=None):
     return jax.vmap(play)(jax.random.split(jax.random.key(0), SEEDS))
 
 
-def assert_within(regrets, bounds):
+def assert_within(regrets, bounds, games):
+    """The bounds hold, are not idle, and the learner moves enough to win some games."""
     assert np.isfinite(bounds).all()
     assert (regrets <= bounds).all()
     assert (regrets > 0.05 * bounds).any()
+    assert (games[0].losses.sum(axis=1) < -1).any()
 
 
 def errors(run):
@@ -95,7 +98,7 @@ def test_static_bounds_hold(float64, name, rho):
         return found, bound(run, distance, epsilon=epsilon, rho=rho)
 
     both = jax.vmap(jax.vmap(compare, (None, None, 0)), (0, 0, None))
-    assert_within(*jax.jit(both)(*games, DISTANCES))
+    assert_within(*jax.jit(both)(*games, DISTANCES), games)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +122,7 @@ def test_dynamic_bounds_hold(float64, build, bound, argument):
         return tuple(jnp.stack(found, axis=1))
 
     both = jax.vmap(jax.vmap(compare, (None, None, 0)), (0, 0, None))
-    assert_within(*jax.jit(both)(*games, DISTANCES))
+    assert_within(*jax.jit(both)(*games, DISTANCES), games)
 
 
 def test_bounds_equal_the_printed_formulas(float64):
@@ -156,28 +159,47 @@ def test_bounds_equal_the_printed_formulas(float64):
     check(regret.dynamic_bound(norms, moving, g, t, epsilon=e), expected)
 
 
-def test_ader_keeps_its_bound():
-    gradients, comparators = regret.unconstrained_lower_bound(4096, epsilon=1 / 8)
-    run = regret.play(pfmd.ader(1.0, 4096), 0.0, gradients)
-    path = regret.path_length(comparators)[-1]
-    k = math.floor(math.log2(1 + 4 * path / 14) / 2) + 1
-    bound = 0.75 * math.sqrt(2 * 4096 * (28 + 8 * path))
-    bound += math.sqrt(2 * 4096) * (1 + 2 * math.log(k + 1))
-    assert 0 < regret.dynamic_regret(run, comparators)[-1] < bound
+def test_ader_bound_equals_the_printed_formula():
+    comparators = jnp.resize(jnp.array([1.0, -1.0]), 31)  # P = 60, so k = 3.
+    expected = 0.75 * 2 * math.sqrt(2 * 50 * (28 + 8 * 60))
+    expected += 2 * math.sqrt(2 * 50) * (1 + 2 * math.log(4))
+    assert regret.ader_bound(comparators, 2.0, 50)[-1] == pytest.approx(expected)
 
 
-def test_clipped_static_meets_the_constrained_lower_bound():
+@pytest.mark.parametrize("phases", [1, 2, 8])
+def test_ader_keeps_a_bound_that_standing_still_breaks(phases):
+    gradients = jnp.repeat(jnp.resize(jnp.array([1.0, -1.0]), phases), 8192 // phases)
+    ours, still = (
+        regret.dynamic_regret(regret.play(x, 0.0, gradients), -gradients)
+        for x in (pfmd.ader(1.0, 8192), STILL)
+    )
+    bound = regret.ader_bound(-gradients, 1.0, 8192)
+    assert (ours <= bound).all() and still[-1] > bound[-1]
+
+
+def test_the_constrained_lower_bound_holds_static_back_and_not_ader():
     gradients, comparators = regret.constrained_lower_bound(1000)
-    run = regret.play(pfmd.static(1.0), 0.0, gradients, observe=lambda w, _: w.clip(-1, 1))
     assert regret.path_length(comparators)[-1] == 2
-    assert gradients @ (run.observed - comparators) >= 500
+
+    def halves(optimizer):
+        run = regret.play(optimizer, 0.0, gradients, observe=lambda w, _: w.clip(-1, 1))
+        return (gradients * (run.observed - comparators)).reshape(2, -1).sum(axis=1)
+
+    # Standing still pays 500 in each half. `static` learns the first, and pays for it.
+    first, second = halves(pfmd.static(1.0))
+    assert first < 250 and second > 600
+    assert halves(pfmd.ader(1.0, 1000)).sum() < 100
 
 
-def test_static_meets_the_unconstrained_lower_bound():
+def test_the_unconstrained_lower_bound_holds_static_back():
     gradients, comparators = regret.unconstrained_lower_bound(4096, epsilon=4.0)
     assert 0 <= gradients.cumsum().min() < gradients.cumsum().max() <= math.sqrt(2048) / 4
-    run = regret.play(pfmd.static(1.0), 0.0, gradients)
+    run = regret.play(pfmd.static(1.0), 0.0, gradients, observe=lambda w, _: w)
     assert regret.dynamic_regret(run, comparators)[-1] >= 2 * 4.0 * 4096
+    # The theorem's premise: the iterate follows the sum of the gradients.
+    np.testing.assert_array_equal(
+        np.sign(run.observed[1:]), -np.sign(gradients.cumsum()[:-1])
+    )
 
 
 def test_dynamic_learners_pull_ahead_on_the_switching_stream():

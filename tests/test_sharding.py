@@ -8,6 +8,7 @@ import sys
 
 import chex
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -18,7 +19,9 @@ from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
 from tests.catalog import build, each, supplied
-from tests.helpers import step
+from tests.helpers import descend, step
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
 SPECS = {"w": P("x", "y"), "v": P(None, "y"), "b": P()}
 PARAMS = {
@@ -169,3 +172,35 @@ def test_lowers_for_tpu_and_cuda(name):
 
 def test_the_implicit_step_lowers_too():
     assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
+
+
+@each
+def test_a_run_of_its_own_on_each_device(name):
+    starts = jnp.linspace(0, 2, 24).reshape(8, 3)
+    mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Auto,))
+
+    def run(start):
+        return descend(build(name), start[0], 12)[0][None]
+
+    found = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))(
+        starts
+    )
+    expected = descend(build(name), starts[5], 12)[0]
+    np.testing.assert_allclose(
+        found[5] - starts[5], expected - starts[5], rtol=1e-3, atol=3e-7
+    )
+    assert (expected > starts[5]).all()
+
+
+@each
+def test_unchecked_types_cannot_tell_a_replicated_leaf(name):
+    optimizer = build(name, axis_name=("x", "y"))
+    train = jax.shard_map(
+        lambda params: descent(optimizer)(params, optimizer.init(params))[0],
+        mesh=mesh_of(AxisType.Auto),
+        in_specs=(SPECS,),
+        out_specs=SPECS,
+        check_vma=False,
+    )
+    with pytest.raises(ValueError, match="check_vma=True"):
+        jax.eval_shape(train, PARAMS)

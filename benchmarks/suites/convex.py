@@ -33,7 +33,7 @@ def _task(name: str, loss: str, source: Source, epochs: int = 1, batch: int = 1)
         stream = batches(rng, rows, rows * epochs // batch, batch)
         return linear.prepare(loss, features[kept], targets[kept], stream)
 
-    return Task(name, _train, draw)
+    return Task(name, _train, draw, least=0.01 * (loss in ("logistic", "softmax")))
 
 
 def _classifiers(name: str) -> list[Task]:

@@ -35,8 +35,11 @@ class Ensemble(Learner):
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
+        hints = None if context.bound is None else context.extra["hint"]
+
         def one(x: jax.Array, state: MirrorState) -> tuple[MirrorState, Report]:
-            own = context._replace(bound=for_member(context.bound, x))
+            bound, hint = for_member((context.bound, hints), x)
+            own = context._replace(bound=bound).with_extra(hint=hint)
             return self.member(x).step(state, gradient, own)
 
         step = jax.vmap(one, in_axes=(0, _STACKED), out_axes=(_STACKED, None))

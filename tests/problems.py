@@ -1,0 +1,70 @@
+"""Small seeded problems on which a recipe once lost a run."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+
+import pfmd_optax as pfmd
+
+
+def tuned_adam(steps, make=optax.adam, **options):
+    return pfmd.tuned(make(optax.cosine_decay_schedule(1.0, steps), **options))
+
+
+def train(optimizer, params, stream, loss):
+    """The last parameters and the losses. `update` is told the loss, as some links need."""
+
+    def body(carry, item):
+        value, grads = jax.value_and_grad(loss)(carry[0], item)
+        updates, state = optimizer.update(grads, carry[1], carry[0], value=value)
+        return (optax.apply_updates(carry[0], updates), state), value
+
+    params, optimizer = (
+        jax.tree.map(jnp.asarray, params),
+        optax.with_extra_args_support(optimizer),
+    )
+    (params, _), losses = jax.lax.scan(body, (params, optimizer.init(params)), stream)
+    return params, losses
+
+
+def layers(rng, *widths):
+    return [
+        (rng.normal(0, n**-0.5, (n, m)), np.zeros(m)) for n, m in itertools.pairwise(widths)
+    ]
+
+
+def network(params, x):
+    for w, b in params[:-1]:
+        x = jax.nn.relu(x @ w + b)
+    return x @ params[-1][0] + params[-1][1]
+
+
+def small_net(optimizer):
+    """The test loss after 3,000 fresh batches."""
+
+    def loss(params, x):
+        y = jnp.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + jnp.abs(x[:, 3])
+        return jnp.mean((network(params, x)[:, 0] - y) ** 2)
+
+    rng = np.random.default_rng(0)
+    params, _ = train(
+        optimizer, layers(rng, 8, 32, 32, 1), rng.normal(size=(3000, 32, 8)), loss
+    )
+    return loss(params, rng.normal(size=(4000, 8)))
+
+
+def non_negative_least_squares(optimizer):
+    """The excess loss. About half of the 20 true weights are out of bounds."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 20))
+    y = x @ rng.normal(size=20) + rng.normal(0, 0.1, 2000)
+
+    def loss(w, rows):
+        return optax.l2_loss(jnp.asarray(x)[rows] @ w, jnp.asarray(y)[rows]).mean()
+
+    found, _ = train(optimizer, np.zeros(20), rng.integers(2000, size=(3000, 32)), loss)
+    return loss(found, slice(None)) - loss(scipy.optimize.nnls(x, y)[0], slice(None))

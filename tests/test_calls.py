@@ -1,0 +1,194 @@
+"""Extra arguments, calls from outside `jit`, and copies."""
+
+import copy
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax.training.train_state import TrainState
+
+import pfmd_optax as pfmd
+from tests.catalog import build, each
+from tests.helpers import descend, step
+
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
+CENTERED = pfmd.centered_mirror_descent(pfmd.static_regularizer(4.0))
+
+
+def loss(params):
+    return optax.l2_loss(params, jnp.full_like(params, 3)).sum()
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.clear_event_listeners()
+
+
+def eager_steps(optimizer, steps, extra=lambda t: {}):
+    params, state = jnp.ones(2), optimizer.init(jnp.ones(2))
+    for t in range(steps):
+        params, state = step(optimizer, params, state, params - 3, **extra(t))
+        yield params
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "extra"),
+    [
+        (pfmd.hinted(), lambda t: {"hint": 2 + t}),
+        (pfmd.static(4.0), lambda t: {"step": t, "word": "x", "value_fn": lambda p: t}),
+        (pfmd.tuned(optax.adam(1.0)), lambda t: {"step": t}),
+        (
+            optax.inject_hyperparams(pfmd.static)(4.0, epsilon=lambda t: 1.0 + t),
+            lambda t: {},
+        ),
+        (optax.inject_hyperparams(lambda x: pfmd.tuned(optax.adam(x)))(1.0), lambda t: {}),
+        (pfmd.constrain(pfmd.static(4.0), lambda p: p), lambda t: {}),
+    ],
+    ids=["hint", "ignored", "passed on", "injected", "injected base", "constrain"],
+)
+def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations):
+    counts = [len(compilations) for _ in eager_steps(optimizer, 16, extra)]
+    assert 0 < counts[7] == counts[-1]
+
+
+def test_injected_numbers_reach_a_shared_program():
+    injected = optax.inject_hyperparams(pfmd.static)(4.0, epsilon=lambda t: 1.0 + t)
+    np.testing.assert_allclose(
+        list(eager_steps(injected, 6))[-1], descend(injected, jnp.ones(2), 6)[0], rtol=1e-6
+    )
+
+
+def test_a_base_may_branch_on_a_python_number():
+    def update(updates, state, params, *, sign):
+        return (updates if sign > 0 else -updates), state
+
+    optimizer = pfmd.add(
+        optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    )
+    assert (next(eager_steps(optimizer, 1, lambda _: {"sign": -1})) == 3).all()
+
+
+@each
+def test_an_ignored_argument_costs_nothing(name):
+    optimizer, params = build(name), jnp.ones(2)
+    state = jax.eval_shape(optimizer.init, params)
+    plain, given = (
+        str(jax.make_jaxpr(optimizer.update)(params, state, params, **extra)).count("\n")
+        for extra in ({}, {"value": 1.0})
+    )
+    assert given <= plain + 2
+
+
+@each
+def test_with_jit_disabled(name):
+    with jax.disable_jit():
+        found = list(eager_steps(build(name), 3))[-1]
+    np.testing.assert_allclose(found, list(eager_steps(build(name), 3))[-1], rtol=1e-6)
+    assert (found > 1).all()
+
+
+@each
+def test_a_train_state_can_be_copied(name):
+    state = TrainState.create(apply_fn=None, params={"w": jnp.ones(2)}, tx=build(name))
+    twin = copy.deepcopy(state)
+    assert jax.tree.structure(twin) == jax.tree.structure(state)
+    chex.assert_trees_all_equal(twin, state)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda x: pfmd.add(x, x),
+        lambda x: pfmd.add(optax.chain(x), optax.sgd(0.0)),
+        lambda x: pfmd.constrain(x, lambda p: p),
+        lambda x: pfmd.lazy(x, 2),
+        pfmd.leash,
+        pfmd.incremental,
+        pfmd.tuned,
+    ],
+)
+def test_an_implicit_step_away_from_the_point_played_is_refused(wrap):
+    with pytest.raises(ValueError, match="point that is played"):
+        descend(wrap(CENTERED), jnp.ones(2), 1, value_fn=loss)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        pfmd.average(CENTERED),
+        pfmd.clip_to_hints(CENTERED),
+        pfmd.add(pfmd.optimistic(4.0), pfmd.optimistic(4.0)),
+    ],
+)
+def test_other_wrappers_of_an_implicit_step_reach_the_optimum(optimizer):
+    np.testing.assert_allclose(
+        descend(optimizer, jnp.ones(2), 2000, value_fn=loss)[0], 3, atol=0.01
+    )
+
+
+def test_a_guess_through_masked():
+    params, guess = [jnp.zeros(2), jnp.zeros(3)], [jnp.full(2, -0.5), jnp.ones(3)]
+    masked, bare = optax.masked(pfmd.optimistic(1.0), [True, False]), pfmd.optimistic(1.0)
+    found, _ = step(masked, params, masked.init(params), guess, guess=guess)
+    expected, _ = step(bare, params[0], bare.init(params[0]), guess[0], guess=guess[0])
+    np.testing.assert_allclose(found[0], expected, rtol=1e-6)
+    assert (expected > 0).all()
+
+
+def test_without_jit_a_projection_sees_its_variables_change():
+    top = [2.0]
+    optimizer = pfmd.constrain(optax.sgd(1.0), lambda p: jnp.minimum(p, top[0]))
+    steps = eager_steps(optimizer, 4)
+    assert (next(steps) == 2).all() and (next(steps) == 2).all()
+    top[0] = 1.5
+    assert (next(steps) == 1.5).all()
+
+
+SAM = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [optax.lbfgs(), optax.GradientTransformation(SAM.init, SAM.update)],
+    ids=["lbfgs", "sam"],
+)
+def test_clipping_around_optimizers_that_refuse_unknown_arguments(inner):
+    """The manual's two ways: `value_fn` takes the hint, or no extra gets through."""
+    optimizer = pfmd.clip_to_hints(inner)
+
+    def body(carry, _):
+        value, grad = jax.value_and_grad(loss)(carry[0])
+        return step(
+            optimizer,
+            *carry,
+            grad,
+            value=value,
+            grad=grad,
+            value_fn=lambda p, hint: loss(p),
+        ), None
+
+    (found, _), _ = jax.lax.scan(
+        body, (jnp.ones(2), optimizer.init(jnp.ones(2))), length=300
+    )
+    np.testing.assert_allclose(found, 3, atol=0.01)
+
+
+def test_value_and_grad_from_the_line_search_s_part_of_the_state():
+    search = optax.scale_by_backtracking_linesearch(5, store_grad=True)
+    optimizer = optax.chain(pfmd.incremental(pfmd.static(4.0)), search)
+    value, _ = optax.value_and_grad_from_state(loss)(
+        jnp.ones(2), state=optimizer.init(jnp.ones(2))[1]
+    )
+    assert value == 4
