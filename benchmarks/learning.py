@@ -1,7 +1,7 @@
 """Loss over that of the best baseline with its rate tuned in hindsight.
 
-`python -m benchmarks.learning` runs the held-out halves, and writes docs/results.csv and the
-figures. With options it only prints a summary.
+`python -m benchmarks.learning` runs the held-out halves, and writes docs/results.csv and
+the figures. With options it only prints a summary.
 """
 
 import argparse
