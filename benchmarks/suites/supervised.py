@@ -110,7 +110,7 @@ def running_sums() -> Task:
     """The sum of the last three tokens, modulo 7, with a twentieth of them wrong."""
     rng = np.random.default_rng(0)
     x = rng.integers(7, size=(12_000, 8))
-    y = sum(np.pad(x, ((0, 0), (i, 0)))[:, :8] for i in range(3))
+    y = np.sum([np.pad(x, ((0, 0), (i, 0)))[:, :8] for i in range(3)], axis=0)
     y = np.where(rng.random(y.shape) < 0.05, rng.integers(7, size=y.shape), y % 7)
     init = functools.partial(models.init_transformer, context=8, tokens=7)
     return network(
