@@ -80,7 +80,9 @@ def _optimizers(**axes: Any) -> speed.Optimizers:
             pfmd.static(1.0), ader
         ),
         "add(static, static)": pfmd.add(static, static),
-        "constrain(static)": pfmd.constrain(static, optax.projections.projection_hypercube),
+        "constrain(static)": pfmd.constrain(
+            static, optax.projections.projection_non_negative
+        ),
         **{
             f"{x}(static)": getattr(pfmd, x)(static)
             for x in ("leash", "average", "incremental")

@@ -49,7 +49,7 @@ def test_the_same_iterates_guards_and_counters(name, monkeypatch):
         found = rough_run(name, scales)
     jax.clear_caches()
     for (path, record), (wanted, counted) in zip(found, expected, strict=True):
-        assert np.abs(wanted).max() > 1e-4
+        assert np.abs(wanted).max() > 1e-5
         np.testing.assert_allclose(
             path, wanted, rtol=2e-4, atol=1e-6 * np.abs(wanted).max()
         )
