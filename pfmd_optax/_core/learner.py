@@ -22,9 +22,17 @@ class Indirect(functools.partial[jax.Array]):
     """A `value_fn` on its way to a learner whose iterate is not the point played."""
 
 
-def indirect(extra: Mapping[str, Any]) -> Mapping[str, Any]:
+class Summed(Indirect):
+    """The same, for a learner whose iterate is only one term of that point."""
+
+
+def indirect(
+    extra: Mapping[str, Any], kind: type[Indirect] = Indirect
+) -> Mapping[str, Any]:
     value_fn = extra.get("value_fn")
-    return {**extra, "value_fn": Indirect(value_fn)} if callable(value_fn) else extra
+    if not callable(value_fn) or isinstance(value_fn, kind):
+        return extra
+    return {**extra, "value_fn": kind(value_fn)}
 
 
 class Context(NamedTuple):
@@ -45,9 +53,9 @@ class Context(NamedTuple):
     def with_extra(self, **extra: Any) -> "Context":
         return self._replace(extra={**self.extra, **extra})
 
-    def indirect(self) -> "Context":
+    def indirect(self, kind: type[Indirect] = Indirect) -> "Context":
         """The context of a learner whose iterate is changed before it is played."""
-        return self._replace(extra=indirect(self.extra), params=None)
+        return self._replace(extra=indirect(self.extra, kind), params=None)
 
 
 class Report(NamedTuple):

@@ -10,7 +10,7 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.injected import injectable
-from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree
 
@@ -69,7 +69,9 @@ class _Optimistic(Learner):
         self, mirror: MirrorState, gradient: Tree, context: Context
     ) -> tuple[Tree, Report]:
         blocks, guess = self.blocks, context.extra.get("guess")
-        if context.extra.get("value_fn") is not None:
+        value_fn = context.extra.get("value_fn")
+        # The loss at one term of a sum is a bad guess, and the last gradient serves better.
+        if value_fn is not None and not isinstance(value_fn, Summed):
             if guess is not None:
                 raise ValueError("`optimistic` takes `guess` or `value_fn`, not both.")
             guess, report = implicit.solve(

@@ -10,7 +10,7 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, InPasses, Learner, Pass, Report
+from pfmd_optax._core.learner import Context, InPasses, Learner, Pass, Report, Summed
 from pfmd_optax._core.numerics import Tree
 
 
@@ -39,7 +39,7 @@ class Add(InPasses):
     def _of_member(
         self, i: int, step: Pass, state: tuple[Any, ...], gradient: Vector, context: Context
     ) -> tuple[tuple[Any, ...], Report]:
-        context = context.indirect() if len(self.members) > 1 else context
+        context = context.indirect(Summed) if len(self.members) > 1 else context
         new, report = step(state[i], gradient, context)
         return (*state[:i], new, *state[i + 1 :]), report
 
