@@ -236,3 +236,15 @@ def test_plot_draws_the_mean_and_the_bound():
     assert [list(line.get_ydata()) for line in ax.lines] == [[1, 3], [5, 6]]
     assert [text.get_text() for text in ax.get_legend().texts] == ["ours", "ours: bound"]
     plt.close(ax.figure)
+
+
+def test_play_outside_jit_on_a_small_matrix():
+    rng = np.random.default_rng(0)
+    x, truth = rng.normal(size=(500, 16, 4)).astype(np.float32), rng.normal(size=(4, 3))
+    run = regret.play(
+        pfmd.adaptive(),
+        jnp.zeros((4, 3)),
+        (x, x @ truth),
+        lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2),
+    )
+    np.testing.assert_allclose(run.params, truth, atol=0.01)

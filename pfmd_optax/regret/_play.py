@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import backend
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.numerics import Tree
 
@@ -95,7 +94,7 @@ def play(
         return (optax.apply_updates(params, updates), state), kept
 
     params = jax.tree.map(jnp.asarray, params)
-    last, (*kept, chosen) = backend.scan(round_, (params, learner.init(params)), stream)
+    last, (*kept, chosen) = jax.lax.scan(round_, (params, learner.init(params)), stream)
     played = stream if adversary is None else chosen
     return Run(last[0], last[1], kept[0], kept[1], kept[2], played, loss or _linear)
 

@@ -7,7 +7,6 @@ none. The choice is made at lowering, and both paths give the same results.
 
 from pfmd_optax._core.backend.conditions import after, when
 from pfmd_optax._core.backend.elementary import expm1, rounded
-from pfmd_optax._core.backend.loop import scan
 from pfmd_optax._core.backend.sums import for_member, norm_at_any_scale, sum_members, totals
 from pfmd_optax._core.backend.tracing import for_each_leaf, loops, op_by_op
 from pfmd_optax._core.backend.versions import vary, varying_axes
@@ -21,7 +20,6 @@ __all__ = [
     "norm_at_any_scale",
     "op_by_op",
     "rounded",
-    "scan",
     "sum_members",
     "totals",
     "vary",
