@@ -1,8 +1,10 @@
 """Extra arguments, calls from outside `jit`, and copies."""
 
 import copy
+import pickle
 
 import chex
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,30 +56,79 @@ def eager_steps(optimizer, steps, extra=lambda t: {}):
             lambda t: {},
         ),
         (optax.inject_hyperparams(lambda x: pfmd.tuned(optax.adam(x)))(1.0), lambda t: {}),
-        (pfmd.constrain(pfmd.static(4.0), lambda p: p), lambda t: {}),
+        (pfmd.optimistic(4.0), lambda t: {"value_fn": lambda p: loss(p) / (1 + t)}),
     ],
-    ids=["hint", "ignored", "passed on", "injected", "injected base", "constrain"],
+    ids=["hint", "ignored", "passed on", "injected", "injected base", "implicit"],
 )
 def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations):
+    jax.clear_caches()
     counts = [len(compilations) for _ in eager_steps(optimizer, 16, extra)]
     assert 0 < counts[7] == counts[-1]
 
 
-def test_injected_numbers_reach_a_shared_program():
+@each
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
+def test_without_jit_no_constructor_keeps_compiling(name, transform, compilations):
+    optimizer, params, counts = build(name), jnp.ones((2, 2)), []
+    state = transform(optimizer.init)(params)
+    for _ in range(5):
+        params, state = transform(lambda p, s: step(optimizer, p, s, p - 3))(params, state)
+        counts.append(len(compilations))
+    assert counts[2] == counts[-1]
+
+
+@each
+def test_a_step_does_not_depend_on_earlier_calls(name):
+    used = build(name)
+    params, state = descend(used, jnp.array([1.0, 0.3]), 20)
+    unused, loaded = build(name), pickle.loads(pickle.dumps(state))
+    chex.assert_trees_all_equal(
+        step(unused, params, loaded, params - 3), step(used, params, state, params - 3)
+    )
+
+
+@pytest.mark.parametrize("wrap", [pfmd.average, pfmd.tuned, lambda x: pfmd.lazy(x, 1)])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_python_extras_stay_python_values(wrap, transform):
+    def update(updates, state, params, *, frozen, first):
+        moves = 0 * updates if frozen is True else -updates
+        return moves.at[:first].set(0), state
+
+    optimizer = wrap(optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
+
+    def moved(**extra):
+        one = transform(lambda p, s: step(optimizer, p, s, p - 3, **extra))
+        return (one(*one(jnp.ones(2), optimizer.init(jnp.ones(2))))[0] != 1).tolist()
+
+    assert moved(frozen=True, first=0) == [False, False]
+    assert moved(frozen=False, first=1) == [False, True]
+
+
+def test_jax_scalars_as_arguments():
+    def path(optimizer):
+        return list(eager_steps(optimizer, 4))
+
+    expected = path(pfmd.static(4.0))
+    copied = cloudpickle.loads(cloudpickle.dumps(pfmd.static(jnp.float32(4))))
+    np.testing.assert_array_equal(path(copied), expected)
+    np.testing.assert_array_equal(
+        path(pfmd.dynamic(4.0, jnp.ceil(250.0))), path(pfmd.dynamic(4.0, 250))
+    )
+
+    optimizer = pfmd.static(jax.device_put(jnp.float32(4), jax.devices()[3]))
+    mesh = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))
+    params = jax.device_put(jnp.ones(2), jax.NamedSharding(mesh, jax.P("x")))
+    state = optimizer.init(params)
+    for _ in range(4):
+        params, state = step(optimizer, params, state, params - 3)
+    np.testing.assert_allclose(params, expected[-1], rtol=1e-6)
+
+
+def test_injected_numbers_work_without_jit():
     injected = optax.inject_hyperparams(pfmd.static)(4.0, epsilon=lambda t: 1.0 + t)
     np.testing.assert_allclose(
         list(eager_steps(injected, 6))[-1], descend(injected, jnp.ones(2), 6)[0], rtol=1e-6
     )
-
-
-def test_a_base_may_branch_on_a_python_number():
-    def update(updates, state, params, *, sign):
-        return (updates if sign > 0 else -updates), state
-
-    optimizer = pfmd.add(
-        optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
-    )
-    assert (next(eager_steps(optimizer, 1, lambda _: {"sign": -1})) == 3).all()
 
 
 @each
@@ -188,7 +239,14 @@ def test_clipping_around_optimizers_that_refuse_unknown_arguments(inner):
 def test_value_and_grad_from_the_line_search_s_part_of_the_state():
     search = optax.scale_by_backtracking_linesearch(5, store_grad=True)
     optimizer = optax.chain(pfmd.incremental(pfmd.static(4.0)), search)
-    value, _ = optax.value_and_grad_from_state(loss)(
-        jnp.ones(2), state=optimizer.init(jnp.ones(2))[1]
-    )
-    assert value == 4
+
+    @jax.jit
+    def train(params, state):
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state[1])
+        return step(optimizer, params, state, grad, value=value, grad=grad, value_fn=loss)
+
+    params, state = jnp.ones(2), optimizer.init(jnp.ones(2))
+    for _ in range(2000):
+        params, state = train(params, state)
+    assert loss(params) < 1e-3
+    np.testing.assert_allclose(state[1].value, loss(params), rtol=1e-4)

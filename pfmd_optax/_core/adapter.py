@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from pfmd_optax._core import backend, trees
 from pfmd_optax._core import record as records
 from pfmd_optax._core.backend import rounded, when
-from pfmd_optax._core.learner import ALL_EXTRAS, VARIABLES, Context, Learner
+from pfmd_optax._core.learner import ALL_EXTRAS, Context, Learner
 from pfmd_optax._core.numerics import Tree, max_radius, reach, real_dtype, saturate
 from pfmd_optax._core.record import Record  # Pickles of 0.1.0 look for it here.
 
@@ -44,44 +43,22 @@ class Adapted(optax.GradientTransformationExtraArgs):
 
 
 def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
-    step = functools.partial(_update, learner)
-    compiled = jax.jit(step)
-    # `inject_hyperparams` builds an optimizer for one update, which is not worth compiling.
-    used = False
-
     def init(params: Tree) -> PipelineState:
-        nonlocal used
-        used = True
         return _init(learner, params)
 
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra: Any
     ) -> tuple[Tree, PipelineState]:
-        nonlocal used
         gradient = trees.align("gradients", updates, state.start)
         if params is not None:
             params = trees.align("params", params, state.start, allow_more=True)
         learner.blocks.require_known_axes(gradient)
-        extra = _wanted(learner, extra)
-        reusable = used and VARIABLES not in learner.reads and _all_numbers(extra)
-        used = True
-        run = compiled if reusable else functools.partial(backend.op_by_op, step)
-        try:
-            moves, state = run(gradient, state, params, extra)
-        except (jax.errors.JAXTypeError, OverflowError):
-            # Another library's transformation may need a Python number as it is.
-            moves, state = backend.op_by_op(step, gradient, state, params, extra)
+        moves, state = _update(learner, gradient, state, params, _wanted(learner, extra))
         return trees.refill(updates, jax.tree.leaves(moves)), state
 
     adapted = Adapted(init, update)
     adapted.learner = learner
     return adapted
-
-
-def _all_numbers(extra: Mapping[str, Any]) -> bool:
-    """A function among the extras may read variables that a cached trace would miss."""
-    numbers = jax.Array | np.ndarray | np.generic | float | int
-    return all(isinstance(x, numbers) for x in jax.tree.leaves(extra))
 
 
 def _is_implicit(learner: Learner, extra: Mapping[str, Any]) -> bool:

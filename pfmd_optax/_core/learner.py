@@ -13,9 +13,8 @@ from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.numerics import Tree, real_dtype
 
-# Beside the names of extra arguments, `Learner.reads` may hold these.
+# In `Learner.reads`, this stands for every name.
 ALL_EXTRAS = "all extra arguments"
-VARIABLES = "whatever a user's function reads"
 
 
 class Indirect(functools.partial[jax.Array]):

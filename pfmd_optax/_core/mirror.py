@@ -102,7 +102,7 @@ class Mirror(Learner):
         return state._replace(dual=self.blocks.resize(state.dual, shorter))
 
     def _evaluate(self, function: Radial, x: Scalars, state: MirrorState) -> Scalars:
-        @backend.for_each_leaf
+        @backend.traced_once
         def on_leaf(x: jax.Array, *sums: jax.Array) -> jax.Array:
             seen = dict(zip(state.sums, sums, strict=True))
             value = function(x, {"rounds": state.rounds.astype(x.dtype), **seen})

@@ -13,7 +13,6 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import sum_members
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
 
@@ -73,7 +72,6 @@ class _Ader(Learner):
         return blocks.measure(jax.tree.map(sum_members, weighted))
 
 
-@injectable
 def ader(
     lipschitz: Number, horizon: int, *, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:

@@ -9,7 +9,6 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.ensemble import Ensemble
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.mirror import Mirror
 from pfmd_optax._core.penalties import norm_penalty
 from pfmd_optax._core.regularizers import dynamic_regularizer
@@ -29,7 +28,6 @@ def step_sizes(horizon: int) -> tuple[float, ...]:
     return tuple(min(2**k / math.sqrt(horizon), 1.0) for k in range(1, size + 1))
 
 
-@injectable
 def dynamic_fixed(
     lipschitz: Number,
     eta: Number,
@@ -67,7 +65,6 @@ def dynamic_fixed(
     return adapt(_member(lipschitz, eta, epsilon, Blocks(norm, axis_name)))
 
 
-@injectable
 def dynamic(
     lipschitz: Number,
     horizon: int,

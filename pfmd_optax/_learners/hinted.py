@@ -12,7 +12,6 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.hints import read_hint
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree, divide
@@ -84,7 +83,6 @@ class _Hinted(Learner):
         return self.mirror.iterate(state.mirror)
 
 
-@injectable
 def hinted(
     *,
     epsilon: Number = 1.0,

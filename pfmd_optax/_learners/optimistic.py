@@ -9,7 +9,6 @@ from pfmd_optax._core import checks, implicit, regularizers, trees
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree
@@ -95,7 +94,6 @@ class _Optimistic(Learner):
         return blocks.value(admitted), report
 
 
-@injectable
 def optimistic(
     lipschitz: Number,
     *,

@@ -5,12 +5,10 @@ import optax
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.mirror import Mirror
 from pfmd_optax._core.regularizers import static_regularizer
 
 
-@injectable
 def static(
     lipschitz: Number,
     *,

@@ -12,7 +12,6 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.hints import read_hint, rescaling
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, InPasses, Pass, Report
 from pfmd_optax._core.numerics import Sum, Tree, max_radius
 from pfmd_optax._reductions.clipping import ClipToHints
@@ -107,7 +106,6 @@ class Betting(InPasses):
         return self.blocks.resize(state.dual, radii)
 
 
-@injectable
 def proven(
     *, epsilon: Number = EPSILON, norm: Norm = "coordinate", axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:

@@ -12,7 +12,6 @@ from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.ensemble import Ensemble
 from pfmd_optax._core.hints import rescaling
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree, real_dtype
@@ -71,7 +70,6 @@ class _Forgetting(Learner):
         return self._mirror(state.rounds, state.dual.tree).iterate(state)
 
 
-@injectable
 def proven_tracking(
     *, epsilon: Number = EPSILON, norm: Norm = "coordinate", axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import for_each_leaf, when
+from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
@@ -87,7 +87,7 @@ def _offset(
 def _offsets(state: ConvexState) -> Tree:
     alpha = shared_alpha(state.evidence)
     return jax.tree.map(
-        for_each_leaf(lambda x, r: _offset(x, r, state.typical, alpha)),
+        traced_once(lambda x, r: _offset(x, r, state.typical, alpha)),
         state.pull,
         state.root,
     )
@@ -146,7 +146,7 @@ class _Adaptive(Recipe):
             ]
 
         def reweigh(old: ConvexState) -> ConvexState:
-            @for_each_leaf
+            @traced_once
             def leaf(*leaves: jax.Array) -> jax.Array:
                 return _pull_for(leaves[0], leaves[1], *_meant_and_real(old, *leaves))
 
@@ -157,7 +157,7 @@ class _Adaptive(Recipe):
         edited = self.blocks.sums(edits, state.pull, state.root, start, params)[0] > 0
 
         def shift(both: tuple[ConvexState, Tree]) -> tuple[ConvexState, Tree]:
-            @for_each_leaf
+            @traced_once
             def leaf(meant: jax.Array, *leaves: jax.Array) -> jax.Array:
                 return leaves[2] + (_meant_and_real(state, *leaves)[1] - meant)
 

@@ -13,7 +13,6 @@ from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, product
 from pfmd_optax._core.recipe import Recipe, Round, real_offset, undone
@@ -183,7 +182,6 @@ class _Tuned(Recipe):
         return self.base.iterate(state.base)
 
 
-@injectable
 def tuned(
     base: optax.GradientTransformation,
     *,

@@ -12,7 +12,7 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Norm, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import VARIABLES, Context, Report
+from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._reductions.surrogate import surrogate
 from pfmd_optax._reductions.wrapper import Wrapper
@@ -33,10 +33,6 @@ class ConstrainState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Constrain(Wrapper):
     projection: Callable[[Tree], Tree]
-
-    @property
-    def reads(self) -> set[str]:
-        return self.inner.reads | {VARIABLES}
 
     def init(self, start: Tree) -> ConstrainState:
         return ConstrainState(self.inner.init(start), optax.tree.zeros_like(start))

@@ -4,13 +4,11 @@ import optax
 
 from pfmd_optax._core.blocks import AxisName, Norm
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.injected import injectable
 from pfmd_optax._learners.hinted import hinted
 from pfmd_optax._reductions.clipping import clip_to_hints
 from pfmd_optax._reductions.leash import leash
 
 
-@injectable
 def scale_free(
     *,
     epsilon: Number = 1.0,

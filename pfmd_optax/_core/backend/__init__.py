@@ -8,20 +8,19 @@ none. The choice is made at lowering, and both paths give the same results.
 from pfmd_optax._core.backend.conditions import after, when
 from pfmd_optax._core.backend.elementary import expm1, rounded
 from pfmd_optax._core.backend.sums import for_member, norm_at_any_scale, sum_members, totals
-from pfmd_optax._core.backend.tracing import for_each_leaf, loops, op_by_op
+from pfmd_optax._core.backend.tracing import loops, traced_once
 from pfmd_optax._core.backend.versions import vary, varying_axes
 
 __all__ = [
     "after",
     "expm1",
-    "for_each_leaf",
     "for_member",
     "loops",
     "norm_at_any_scale",
-    "op_by_op",
     "rounded",
     "sum_members",
     "totals",
+    "traced_once",
     "vary",
     "varying_axes",
     "when",

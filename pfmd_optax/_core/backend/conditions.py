@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from pfmd_optax._core.backend import versions
-from pfmd_optax._core.backend.tracing import by_platform
+from pfmd_optax._core.backend.tracing import by_platform, is_staged, traced_once
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def when(
     if not isinstance(condition, jax.core.Tracer):
         return jax.tree.map(cast, change(value), value) if condition else value
 
-    @jax.jit  # Both platforms share a trace.
+    @traced_once  # Both platforms share a trace.
     def select(condition: jax.Array, value: T) -> T:
         def choose(new: ArrayLike, old: ArrayLike) -> ArrayLike:
             return old if new is old else jnp.where(condition, cast(new, old), old)
@@ -68,7 +68,7 @@ def when(
         return jax.lax.cond(_in_any_run(condition), taken, lambda x: x, value)
 
     value = versions.vary(value, versions.varying_axes(condition))
-    if costly:
+    if costly and is_staged():
         return branch(condition, value)
     return by_platform(branch, select, condition, value)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from pfmd_optax._core.backend import versions
 from pfmd_optax._core.backend.conditions import when
-from pfmd_optax._core.backend.tracing import by_platform, for_each_leaf
+from pfmd_optax._core.backend.tracing import by_platform, traced_once
 
 T = TypeVar("T")
 _SMALL_LEAF = 2**12  # Below this, a CPU compiles three kernels for a sum.
@@ -51,8 +51,8 @@ def totals(
     leaf then waits for the one before, so that all can use one temporary array. They do not
     wait for a running total, whose chain of additions XLA would copy into every kernel.
     """
-    terms = for_each_leaf(terms)
-    summed = for_each_leaf(lambda *arrays: [jnp.sum(x) for x in terms(*arrays)])
+    terms = traced_once(terms)
+    summed = traced_once(lambda *arrays: [jnp.sum(x) for x in terms(*arrays)])
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)

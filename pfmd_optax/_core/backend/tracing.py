@@ -1,44 +1,35 @@
-"""Choosing a platform, sharing traces, and calls from outside `jit`."""
+"""Telling a step that is being compiled from one that runs operation by operation.
+
+Outside `jit`, JAX compiles each `lax.cond`, loop and fresh `jax.jit` again at every call.
+These helpers use them only inside a program.
+"""
 
 import contextlib
-import contextvars
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 T = TypeVar("T")
 
 
-_op_by_op = contextvars.ContextVar("op_by_op", default=False)
+def is_staged() -> bool:
+    """Whether operations are being recorded for a program, as under `jit` or `scan`."""
+    return isinstance(jax.lax.neg(1), jax.core.Tracer)
 
 
 def by_platform(cpu: Callable[..., T], other: Callable[..., T], *operands: Any) -> T:
-    if _op_by_op.get():
-        return (cpu if jax.default_backend() == "cpu" else other)(*operands)
+    """Calls `cpu` in a program for a CPU, and `other` in every other case."""
+    if not is_staged():
+        return other(*operands)
     return jax.lax.platform_dependent(*operands, cpu=cpu, default=other)
 
 
-def is_traced(tree: Any) -> bool:
-    leaves = [*jax.tree.leaves(tree), jnp.zeros(()) + 0]
-    return any(isinstance(x, jax.core.Tracer) for x in leaves)
-
-
-def op_by_op(function: Callable[..., T], *arguments: Any) -> T:
-    """Calls a function once. Outside `jit`, it compiles no program for it."""
-    token = _op_by_op.set(not is_traced(arguments))
-    try:
-        return function(*arguments)
-    finally:
-        _op_by_op.reset(token)
-
-
-def for_each_leaf(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, traced once for all leaves of one shape."""
-    return function if _op_by_op.get() else jax.jit(function)
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, with one trace for all calls whose arguments have the same types."""
+    return jax.jit(function) if is_staged() else function
 
 
 def loops() -> contextlib.AbstractContextManager[Any]:
-    """Goes around `lax` loops, which would compile even in `op_by_op`."""
-    return jax.disable_jit() if _op_by_op.get() else contextlib.nullcontext()
+    """A context in which `lax` loops outside a program run in Python."""
+    return contextlib.nullcontext() if is_staged() else jax.disable_jit()
