@@ -90,7 +90,7 @@ def _optimizers(**axes: Any) -> speed.Optimizers:
     }
 
 
-def _split(name: str, params: Any) -> Counts:
+def split(name: str, params: Any) -> Counts:
     """The counts for `cuda`, with every leaf split over two devices by `shard_map`."""
     optimizer, plain = _optimizers(axis_name="x")[name], _optimizers()[name]
     state = jax.eval_shape(plain.init, params)
@@ -122,7 +122,7 @@ def _bytes(name: str, params: Any) -> float:
 
 if __name__ == "__main__":
     leaves = [jax.ShapeDtypeStruct((512, 1024), jnp.float32)] * 2
-    counts = {name: _split(name, leaves) for name in _optimizers()}
+    counts = {name: split(name, leaves) for name in _optimizers()}
     moved = {name: _bytes(name, leaves) for name in counts}
     rows = [[k, *map(str, v), f"{moved[k] / moved['adam']:.1f}"] for k, v in counts.items()]
     report.machine()

@@ -7,10 +7,19 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from pfmd_optax._core import trees
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.numerics import divide, square
 from pfmd_optax._core.regularizers import bisect
-from pfmd_optax._recipes import adaptive, damping, legacy, search, tracking, tuned
+from pfmd_optax._recipes import (
+    adaptive,
+    amplifier,
+    damping,
+    legacy,
+    search,
+    tracking,
+    tuned,
+)
 
 _WHOLE = Blocks()
 
@@ -56,7 +65,7 @@ def _tracking(old: legacy.TrackingState) -> tracking.TrackerState:
 
 
 def _tuned(old: legacy.TunedState) -> tuned.TunerState:
-    """Gives the search a past that puts the learned rate at its ceiling."""
+    """Converts a 0.1.0 state, keeping its learning rate as the search's ceiling."""
     offset = old.base["offset"] if isinstance(old.base, Mapping) else old.base.offset
     found = search.begin(jnp.asarray(old.rate))._replace(
         reviews=_count(old.rounds // tuned.EVERY)
@@ -72,11 +81,33 @@ def _tuned(old: legacy.TunedState) -> tuned.TunerState:
     return tuned.TunerState(old.base, found, _count(), old.hint, _count())
 
 
-_UPGRADES: dict[Any, Callable[[Any], Any]] = {
+_FIRST_FORMATS: dict[Any, Callable[[Any], Any]] = {
     legacy.AdaptiveState: _adaptive,
     legacy.TrackingState: _tracking,
     legacy.TunedState: _tuned,
 }
+_FORMATS = adaptive.ConvexState, tracking.TrackerState, tuned.TunerState
+
+
+def _completed(state: Any) -> Any:
+    """Fills in the fields that 0.2.0 lacked, for a run whose updates need no multiplier."""
+    hint = jnp.asarray(state.hint)
+    added = {
+        "amplifier": amplifier.switched_off(hint),
+        "lost": jnp.zeros_like(hint),
+        "trust": jnp.ones_like(hint),
+    }
+    missing = (name for name in state._field_defaults if getattr(state, name) is None)
+    return state._replace(**{name: added[name] for name in missing})
+
+
+def _converted(old: Any) -> Any:
+    """Today's state for one of any release. It may have leading axes from `vmap`."""
+    convert = _FIRST_FORMATS.get(type(old), lambda x: x)
+    if type(old) in _FIRST_FORMATS:
+        for _ in range(jnp.ndim(old.hint)):
+            convert = jax.vmap(convert)
+    return _completed(convert(old))
 
 
 def _as_dictionaries(state: Any) -> Any:
@@ -88,16 +119,42 @@ def _as_dictionaries(state: Any) -> Any:
 
 
 def _old_kind(node: Any) -> Any:
-    fields = set(node) if isinstance(node, Mapping) else None
-    return next(
-        (x for x in _UPGRADES if isinstance(node, x) or fields == set(x._fields)), None
+    """The class of a recipe's state that is not in today's format, or else None."""
+    for kind in (*_FIRST_FORMATS, *_FORMATS):
+        if isinstance(node, kind):
+            return kind if kind in _FIRST_FORMATS or node.amplifier is None else None
+        required = set(kind._fields) - set(kind._field_defaults)
+        if isinstance(node, Mapping) and required == {
+            k for k in node if k in required or node[k] is not None
+        }:
+            return kind
+    return None
+
+
+def _is_boxed(node: Any) -> bool:
+    """Whether this is an array as Flax NNX holds it, or as Orbax restores it from NNX."""
+    return hasattr(node, "get_value") or (
+        isinstance(node, Mapping) and set(node) == {"value"}
     )
+
+
+def _upgraded(kind: Any, node: Any) -> Any:
+    """A recipe's state in today's format, and in the same containers and boxes."""
+    fields = dict(node) if isinstance(node, Mapping) else node._asdict()
+    box = fields["hint"]
+    if _is_boxed(box):
+        fields = jax.tree.map(lambda x: jax.tree.leaves(x)[0], fields, is_leaf=_is_boxed)
+    new = _converted(kind(**fields))
+    if _is_boxed(box):
+        new = jax.tree.map(lambda x: trees.refill(box, [x]), new)
+    return _as_dictionaries(new) if isinstance(node, Mapping) else new
 
 
 def upgrade(state: optax.OptState) -> optax.OptState:
     """A state that any release saved, in today's format.
 
-    Only the states of `adaptive`, `tracking` and `tuned` from release 0.1.0 need this.
+    Only the states of `adaptive`, `tracking` and `tuned` from releases 0.1.0 and 0.2.0
+    need this.
     Everything else is returned as it is, so it is safe to call on any checkpoint. The run
     goes on from the same parameters, with the step sizes that it had learned.
 
@@ -114,13 +171,7 @@ def upgrade(state: optax.OptState) -> optax.OptState:
 
     def convert(node: Any) -> Any:
         kind = _old_kind(node)
-        if kind is None:
-            return within(node)
-        if isinstance(node, Mapping):
-            return _as_dictionaries(
-                _UPGRADES[kind](kind(**{k: convert(node[k]) for k in node}))
-            )
-        return _UPGRADES[kind](kind(*map(convert, node)))
+        return within(node) if kind is None else _upgraded(kind, within(node))
 
     def within(node: Any) -> Any:
         if type(node) is dict:  # JAX would sort its keys.

@@ -65,6 +65,14 @@ def test_no_conditional_and_no_loop(name, platform):
     assert (found.loops > 0) == (name == "centered_mirror_descent")
 
 
+@pytest.mark.parametrize(
+    "name", ["static", "scale_free", "dynamic", "proven", "adaptive", "tracking"]
+)
+def test_a_sharded_step_has_at_most_four_collectives(name):
+    leaves = [jax.ShapeDtypeStruct((16, 32), jnp.float32)] * 2
+    assert 0 < programs.split(name, leaves).collectives <= 4
+
+
 def test_the_count_sees_the_branches_of_a_cpu():
     assert programs.count(build("static"), PARAMS, "cpu").conditionals == 4
 

@@ -170,9 +170,12 @@ def test_a_train_state_can_be_copied(name):
         pfmd.tuned,
     ],
 )
-def test_an_implicit_step_away_from_the_point_played_is_refused(wrap):
-    with pytest.raises(ValueError, match="point that is played"):
-        descend(wrap(CENTERED), jnp.ones(2), 1, value_fn=loss)
+def test_an_implicit_step_away_from_the_point_played_is_explicit_and_warns(wrap):
+    with pytest.warns(UserWarning, match="takes an explicit step"):
+        found, _ = descend(wrap(CENTERED), jnp.ones(2), 20, value_fn=loss)
+    expected, _ = descend(wrap(CENTERED), jnp.ones(2), 20)
+    np.testing.assert_array_equal(found, expected)
+    assert (found > 1).all()
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,36 @@ def test_an_edit_stays(name):
 
 
 @each_recipe
+@pytest.mark.parametrize("wrap", [pfmd.average, pfmd.clip_to_hints])
+def test_wrappers_that_play_a_recipe_s_iterate_keep_edits_and_leave_nan(name, wrap):
+    optimizer = wrap(PLAIN[name])
+    params, state = descend(optimizer, jnp.ones(3), 4)
+    train = jax.jit(functools.partial(step, optimizer))
+    kept, _ = train(params, state, 0 * params)
+    edited, state = train(params + 5, state, 0 * params)
+    np.testing.assert_allclose(edited - 5, kept, atol=0.3)
+    edited, state = train(edited, state, params - 3)
+    moves = []
+    for _ in range(3):
+        moved, state = train(edited, state, params * jnp.nan)
+        moves.append((moved != edited).any())
+    assert moves == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "kept", [0.5, 5.0, np.arange(20) > 0], ids=["half", "5x", "pruned"]
+)
+def test_an_edit_does_not_jolt_the_other_weights_of_adaptive(kept):
+    """They share α, which follows all of them."""
+    targets = np.random.default_rng(0).normal([10, 5] + [0] * 18, 0.5, (500, 20))
+    run = pfmd.regret.play(
+        PLAIN["adaptive"], jnp.zeros(20), targets, lambda p, y: optax.l2_loss(p, y).sum()
+    )
+    updates, _ = PLAIN["adaptive"].update(jnp.zeros(20), run.state, kept * run.params)
+    assert np.linalg.norm(updates) < 0.05 * np.linalg.norm(run.params)
+
+
+@each_recipe
 def test_an_edit_of_an_idle_leaf_stays_exactly(name):
     params, state = [jnp.ones(2), jnp.ones(2)], build(name).init([jnp.ones(2)] * 2)
     train = jax.jit(lambda p, s: step(build(name), p, s, [p[0] - 3, 0 * p[1]]))

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import subprocess
 import sys
@@ -5,10 +6,12 @@ import sys
 import chex
 import flax.serialization
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
+from flax import nnx
 
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, RECIPES, build
@@ -41,24 +44,82 @@ def test_this_version_has_a_checkpoint_of_every_constructor():
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_a_released_checkpoint_opens_whole_and_continues(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
-    changed = name in RECIPES and file.parent.name == "0.1.0"
+    grown = name in RECIPES and file.parent.name in ("0.1.0", "0.2.0")
     upgraded = pfmd.upgrade(saved["run"])
     run = flax.serialization.from_state_dict(fresh(name), upgraded)
     unpickled = pfmd.upgrade(pickle.loads(file.with_suffix(".pickle").read_bytes()))
     chex.assert_trees_all_equal_shapes_and_dtypes(run, fresh(name))
     chex.assert_trees_all_close(unpickled, run, rtol=1e-5, atol=1e-7)
     assert len(jax.tree.leaves(run)) == len(jax.tree.leaves(upgraded))
-    if changed:
+    if grown:
         with pytest.raises(ValueError, match="field names"):
             flax.serialization.from_state_dict(fresh(name), saved["run"])
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
+    if not grown or file.parent.name != "0.1.0":
         found = advance(name, run, HALF)[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
 
-def old_recipe(name):
-    return pickle.loads((RELEASED / "0.1.0" / f"{name}.pickle").read_bytes())
+def old_recipe(name, version="0.1.0"):
+    return pickle.loads((RELEASED / version / f"{name}.pickle").read_bytes())
+
+
+each_old_recipe = pytest.mark.parametrize(
+    ("name", "version"), list(itertools.product(RECIPES, ["0.1.0", "0.2.0"]))
+)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_pickled_by_0_2_0_runs_even_without_upgrade(name):
+    params, state = old_recipe(name, "0.2.0")
+    train = jax.jit(lambda s: step(build(name), params, s, optax.tree.ones_like(params))[0])
+    chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
+
+
+@each_old_recipe
+def test_upgrade_of_a_state_stacked_over_seeds(name, version):
+    _, old = old_recipe(name, version)
+    other = jax.tree.map(lambda x: 2 * x, old)
+
+    def stack(*states):
+        return jax.tree.map(lambda *x: np.stack(x), *states)
+
+    expected = stack(pfmd.upgrade(old), pfmd.upgrade(other))
+    found = pfmd.upgrade(stack(stack(old, other)))
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, stack(expected))
+    chex.assert_trees_all_close(found, stack(expected), rtol=1e-5, atol=1e-7)
+
+
+@each_old_recipe
+def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
+    params, old = old_recipe(name, version)
+
+    def trainer(state=None):
+        model = nnx.Dict({k: nnx.Param(jnp.asarray(v)) for k, v in params.items()})
+        optimizer = build(name)
+        if state is not None:  # With the containers that NNX gives the parameters.
+            state = jax.tree.map(
+                lambda x: nnx.State(x) if isinstance(x, dict) else x,
+                jax.tree.map(jnp.asarray, state),
+                is_leaf=lambda x: isinstance(x, dict),
+            )
+            optimizer = optax.GradientTransformation(lambda _: state, optimizer.update)
+        return nnx.Optimizer(model, optimizer, wrt=nnx.Param), model
+
+    new, model = trainer()
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "old", nnx.state(trainer(old)[0]))
+        checkpointer.wait_until_finished()
+        upgraded = pfmd.upgrade(checkpointer.restore(tmp_path / "old"))
+        checkpointer.save(tmp_path / "new", upgraded)
+        checkpointer.wait_until_finished()
+        nnx.update(new, checkpointer.restore(tmp_path / "new", nnx.state(new)))
+    chex.assert_trees_all_close(
+        jax.tree.leaves(new.opt_state), jax.tree.leaves(pfmd.upgrade(old)), rtol=1e-6
+    )
+    new.update(model, jax.tree.map(jnp.ones_like, nnx.state(model)))
+    assert pfmd.diagnostics(new.opt_state).steps == HALF + 1
 
 
 @pytest.mark.parametrize("name", RECIPES)

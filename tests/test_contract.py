@@ -108,6 +108,10 @@ class TestNumbers:
         assert (found.steps, found.skipped) == (STEPS - 1, 1)
 
 
+# These stay in a ball or a box, or grow no faster than √t.
+NEVER_SATURATE = {"ader", "constrain", "leash", "scale_free"}
+
+
 @each
 def test_a_constant_gradient_saturates_and_says_so(name):
     params = jnp.ones(2), jnp.ones(2, jnp.float16), jnp.ones((), jnp.bfloat16)
@@ -119,7 +123,9 @@ def test_a_constant_gradient_saturates_and_says_so(name):
 
     (_, state), path = jax.lax.scan(body, (params, optimizer.init(params)), length=100_000)
     assert all_finite((path, state))
-    assert (pfmd.diagnostics(state).saturated > 0) == (path.min() < -16_000)
+    saturates = name not in NEVER_SATURATE
+    assert (path.min() < -16_000) == saturates
+    assert (pfmd.diagnostics(state).saturated > 0) == saturates
 
 
 def odd_tree(value):
@@ -189,6 +195,77 @@ def test_derivatives_through_steps(float64, name):
     value, slopes = both(x)
     assert value != 0
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
+
+
+@each
+def test_the_derivative_in_the_parameters(float64, name):
+    """The state is fixed. One entry has had no gradient."""
+    optimizer, gradient = build(name), jnp.array([0.6, -0.9, 0.0])
+    path, state = feed(optimizer, jnp.array([1.0, -2.0, 0.5]), jnp.tile(gradient, (3, 1)))
+
+    @jax.jit
+    def moved(params):
+        return step(optimizer, params, state, gradient)[0]
+
+    x, h = path[-1], 1e-8
+    differences = [(moved(x + e) - moved(x - e)) / (2 * h) for e in h * jnp.eye(3)]
+    slopes = jax.jit(jax.jacrev(moved))(x)
+    np.testing.assert_allclose(slopes.T, differences, rtol=1e-4, atol=1e-6)
+    assert (jnp.diag(slopes) > 0.9).all() == (name in [*RECIPES, "incremental"])
+
+
+@each
+def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
+    def final(start, targets):
+        def body(carry, target):
+            return step(build(name), *carry, carry[0] - target), None
+
+        (params, _), _ = jax.lax.scan(body, (start, build(name).init(start)), targets)
+        return params.sum()
+
+    clean = np.random.default_rng(0).normal(3, 0.3, (7, 2)).astype(np.float32)
+    targets = [np.insert(clean, at, [np.nan, 3], axis=0) for at in (3, 7)]
+    slopes = jax.jit(jax.vmap(jax.grad(final), (None, 0)))(jnp.ones(2), np.stack(targets))
+    assert all_finite(slopes) and (slopes != 0).all()
+    np.testing.assert_allclose(slopes[0], slopes[1], rtol=1e-5)
+
+
+@each
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16])
+def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
+    gradients = np.random.default_rng(0).normal(0.5, 0.3, (12, 2)).astype(np.float32)
+    run = jax.jit(
+        lambda mask: feed(
+            build(name), [jnp.ones(2), mask], [gradients, jnp.zeros((12, 2), dtype)]
+        )
+    )
+    (path, masks), state = run(jnp.array([-jnp.inf, 0], dtype))
+    (expected, _), clean = run(jnp.zeros(2, dtype))
+    assert (masks == np.array([-np.inf, 0])).all() and (path[-1] < 1).all()
+    np.testing.assert_array_equal(path, expected)
+    assert pfmd.diagnostics(state) == pfmd.diagnostics(clean)
+
+
+@pytest.mark.parametrize(
+    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
+)
+def test_many_small_leaves_beside_a_large_one(name):
+    """Under `jit` they are packed into one array, and outside it they are not."""
+    rng = np.random.default_rng(0)
+    shapes = [(), (2,), (0,), (3, 2), (2,), (1,), (), (4,), (1, 1), (3,), (2000,)]
+    params = [jnp.asarray(rng.normal(size=x), jnp.float32) for x in shapes]
+    optimizer = build(name)
+
+    def three_steps(train):
+        run = params, optimizer.init(params)
+        for _ in range(3):
+            run = train(optimizer, *run, [(x - 3) / 100 for x in run[0]])
+        return run
+
+    packed, plain = three_steps(jax.jit(step, static_argnums=0)), three_steps(step)
+    chex.assert_trees_all_equal_shapes_and_dtypes(packed, plain)
+    chex.assert_trees_all_close(packed[0], plain[0], rtol=1e-6, atol=1e-7)
+    chex.assert_trees_all_close(packed[1].learner, plain[1].learner, rtol=1e-3, atol=1e-6)
 
 
 @each

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.helpers import descend, feed, varied_stream
+from tests.helpers import all_finite, descend, feed, varied_stream
 
 
 def limited(gradients):
@@ -100,6 +100,16 @@ def test_at_max_rate_tuned_is_its_base_at_that_rate(base):
     np.testing.assert_allclose(found - 100, expected - 100, rtol=0.03)
 
 
+@pytest.mark.parametrize("base", [optax.sgd(1.0), optax.adam(1.0)], ids=["sgd", "adam"])
+def test_a_max_rate_that_falls_to_zero_stops_the_run(base):
+    optimizer = optax.inject_hyperparams(pfmd.tuned, static_args="base")(
+        base, max_rate=optax.linear_schedule(0.1, 0.0, 50)
+    )
+    path, state = feed(optimizer, jnp.ones(2), jnp.ones((80, 2)))
+    assert (path[50] < 0.9).all() and (path[50:] == path[50]).all()
+    assert all_finite(state)
+
+
 def test_the_first_step_is_short_beside_the_parameters():
     path, _ = feed(pfmd.tuned(optax.sgd(1.0)), jnp.ones(2), jnp.full((1, 2), 1e9))
     assert (path > 0.5).all() and (path < 1).all()
@@ -123,9 +133,10 @@ def test_tuned_over_a_base_that_rests(every):
         optax.chain(optax.clip(1.0), optax.contrib.mechanize(optax.adam(1.0))),
     ],
 )
-def test_a_base_with_an_iterate_of_its_own_is_refused(base):
-    with pytest.raises(ValueError, match=r"schedule_free\(pfmd.tuned"):
-        pfmd.tuned(base).init(jnp.ones(2))
+def test_a_base_with_an_iterate_of_its_own_runs_with_a_warning(base):
+    with pytest.warns(UserWarning, match=r"schedule_free\(pfmd.tuned") as caught:
+        found, _ = descend(pfmd.tuned(base), jnp.ones(2), 20)
+    assert len(caught) == 1 and np.isfinite(found).all()
 
 
 def test_tuned_inside_schedule_free():

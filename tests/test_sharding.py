@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
@@ -193,14 +194,58 @@ def test_a_run_of_its_own_on_each_device(name):
 
 
 @each
-def test_unchecked_types_cannot_tell_a_replicated_leaf(name):
-    optimizer = build(name, axis_name=("x", "y"))
-    train = jax.shard_map(
-        lambda params: descent(optimizer)(params, optimizer.init(params))[0],
-        mesh=mesh_of(AxisType.Auto),
-        in_specs=(SPECS,),
-        out_specs=SPECS,
-        check_vma=False,
+@pytest.mark.parametrize("api", ["pmap", "shard_map"])
+def test_unchecked_types_run_with_a_warning(name, api):
+    """Both leaves are split, so the result is right."""
+    params = [np.linspace(0, 1, 16, dtype=np.float32).reshape(8, 2), np.ones(8, np.float32)]
+
+    def run(params, **axes):
+        return descend(build(name, 16.0, **axes), params, 8)[0]
+
+    split = functools.partial(run, axis_name="x")
+    mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
+    apis = {
+        "pmap": jax.pmap(split, "x"),
+        "shard_map": jax.jit(
+            jax.shard_map(
+                split, mesh=mesh, in_specs=P("x"), out_specs=P("x"), check_vma=False
+            )
+        ),
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = apis[api](params)
+    # Before JAX 0.8, `pmap` is not a `shard_map`, and we cannot see it.
+    if api == "shard_map" or jax.__version_info__ >= (0, 8):
+        assert sum("check_vma=True" in str(x.message) for x in caught) == 1
+    chex.assert_trees_all_close(jax.device_get(found), run(params), rtol=1e-5, atol=1e-6)
+
+
+@each
+def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
+    optimizer, mesh = build(name), mesh_of(AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        first = optimizer.init(placed(mesh))
+
+        def train(params, state):
+            params, state = descent(optimizer)(params, state)
+            return jax.sharding.reshard(params, P()), state
+
+        params = jax.device_put(PARAMS, NamedSharding(mesh, P()))
+        params, state = trajectory(jax.jit(train), params, first)
+        assert jax.tree.map(jax.typeof, first) == jax.tree.map(jax.typeof, state)
+    assert_same_run(params, state, name)
+
+
+@each
+def test_vmap_over_an_explicit_axis_of_runs(name):
+    optimizer, starts = build(name), np.linspace(0, 2, 24, dtype=np.float32).reshape(8, 3)
+    mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Explicit,))
+    with jax.set_mesh(mesh):
+        params = jax.device_put(starts, NamedSharding(mesh, P("runs")))
+        state = jax.vmap(optimizer.init)(params)
+        found, _ = trajectory(jax.jit(jax.vmap(descent(optimizer))), params, state)
+    expected, _ = trajectory(
+        jax.jit(descent(optimizer)), starts[5], optimizer.init(starts[5])
     )
-    with pytest.raises(ValueError, match="check_vma=True"):
-        jax.eval_shape(train, PARAMS)
+    np.testing.assert_allclose(np.asarray(found)[5], expected, rtol=1e-5)

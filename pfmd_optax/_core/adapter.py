@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import backend, trees
+from pfmd_optax._core import backend, moves, trees
 from pfmd_optax._core import record as records
-from pfmd_optax._core.backend import rounded, when
-from pfmd_optax._core.learner import ALL_EXTRAS, Context, Learner
-from pfmd_optax._core.numerics import Tree, max_radius, reach, real_dtype, saturate
+from pfmd_optax._core.backend import traced_once
+from pfmd_optax._core.blocks import Vector
+from pfmd_optax._core.learner import ALL_EXTRAS, STRUCTURE, Context, Learner, Report
+from pfmd_optax._core.numerics import Tree, real_dtype
 from pfmd_optax._core.record import Record  # Pickles of 0.1.0 look for it here.
 
 
@@ -52,9 +53,14 @@ def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
         gradient = trees.align("gradients", updates, state.start)
         if params is not None:
             params = trees.align("params", params, state.start, allow_more=True)
-        learner.blocks.require_known_axes(gradient)
-        moves, state = _update(learner, gradient, state, params, _wanted(learner, extra))
-        return trees.refill(updates, jax.tree.leaves(moves)), state
+        learner.blocks.warn_of_unknown_axes(gradient)
+        extra = _wanted(learner, extra)
+        step = functools.partial(_update, learner, extra)
+        if extra or STRUCTURE in learner.reads or learner.blocks.kind == "leaf":
+            found, state = step(gradient, params, state)
+        else:
+            found, state = backend.call_packed(step, gradient, params, state)
+        return trees.refill(updates, jax.tree.leaves(found)), state
 
     adapted = Adapted(init, update)
     adapted.learner = learner
@@ -86,82 +92,68 @@ def _init(learner: Learner, params: Tree) -> PipelineState:
 
 def _update(
     learner: Learner,
-    updates: Tree,
-    state: PipelineState,
-    params: Tree,
     extra: dict[str, Any],
+    updates: Tree,
+    params: Tree,
+    state: PipelineState,
 ) -> tuple[Tree, PipelineState]:
-    blocks, dtype = learner.blocks, state.record.distance.dtype
+    blocks = learner.blocks
     start, old, record = backend.vary(state, blocks.independent_axes((updates, params)))
-    seen = params is not None
-    if not seen:
-        origin, params = _unseen(start, blocks.value(learner.iterate(old)), updates)
-    else:
-        start = when(record.steps == 0, lambda _: params, start, anew=True)
-        old, start = learner.follow(old, start, params)
-        origin = start
+    factor = None
+    if params is not None:
+        start = backend.when(record.steps == 0, lambda _: params, start)
+        old, start, factor = learner.follow(old, start, params)
 
     raw = optax.tree.cast_like(updates, start)
-    whole = blocks.whole.measure(raw, any_scale=True)
-    gradient = whole if blocks == blocks.whole else blocks.measure(raw, any_scale=True)
-    # False for NaN and infinity, and for the last octaves, whose inverse underflows.
-    taken = whole.length < 1 / jnp.finfo(dtype).tiny
-    for name in sorted({"hint", "guess"} & learner.reads & set(extra)):
-        values = jax.tree.map(lambda x: jnp.asarray(x) * jnp.ones((), dtype), extra[name])
-        taken &= blocks.whole.sum(lambda x: jnp.where(jnp.isfinite(x), 0, 1), values) == 0
+    gradient = blocks.whole.measure(raw, any_scale=True)
+    new, report, taken, moving = _step_or_skip(
+        learner, old, gradient, Context(start, extra)
+    )
 
-    context = Context(start, extra, params if seen else None)
-    new, report = learner.step_if(taken, old, gradient, context)
-    if _is_implicit(learner, extra):
-        taken &= jnp.logical_not(report.rejected)
-        new = optax.tree.where(taken, new, old)
+    def inputs() -> tuple[Tree, ...]:
+        """What `move` takes after the offset. Each use computes them, so none is stored."""
+        if params is not None:
+            return start, params
+        return start, blocks.value(learner.iterate(old)), updates
 
     def measure(record: Record) -> Record:
-        iterate = learner.iterate(new)
-        return records.measured(record, blocks, iterate, origin, params, whole.length)
+        norm = jnp.where(taken, gradient.length, 0) / (1 if factor is None else factor)
+        return records.measured(record, blocks, learner.iterate(new), move, inputs(), norm)
 
+    @traced_once
+    def update(like: jax.Array, *leaves: jax.Array) -> jax.Array:
+        return moves.as_update(move(*leaves), factor, moving, like)
+
+    move = moves.increment if params is None else moves.to_iterate
     record = records.counted(record, taken, report)
-    record = when(taken & records.is_due(record, params), measure, record)
-    moving = backend.after(record.step_size, taken | report.retreated)
-    move = functools.partial(_move, moving, seen)
-    moves = jax.tree.map(move, origin, blocks.value(learner.iterate(new)), params, updates)
-    return moves, PipelineState(start, new, record)
+    record = backend.when(taken & records.is_due(record, start), measure, record)
+    moving = backend.after(record.step_size, moving)
+    updates = jax.tree.map(update, updates, blocks.value(learner.iterate(new)), *inputs())
+    return updates, PipelineState(start, new, record)
 
 
-def _is_narrow(start: jax.Array, update: jax.Array) -> bool:
-    return jnp.finfo(update.dtype).bits < min(jnp.finfo(start.dtype).bits, 32)
+def _step_or_skip(
+    learner: Learner, old: Any, gradient: Vector, context: Context
+) -> tuple[Any, Report, jax.Array, jax.Array]:
+    """The new state, its report, whether the step was taken, and whether it moves."""
+    blocks, dtype = learner.blocks, gradient.length.dtype
+    # False for NaN and infinity, and for the last octaves, whose inverse underflows.
+    taken = gradient.length < 1 / jnp.finfo(dtype).tiny
+    for name in sorted({"hint", "guess"} & learner.reads & set(context.extra)):
+        values = jax.tree.map(
+            lambda x: jnp.asarray(x) * jnp.ones((), dtype), context.extra[name]
+        )
+        taken &= blocks.whole.sum(lambda x: jnp.where(jnp.isfinite(x), 0, 1), values) == 0
 
+    def step(before: Any, gradient: Vector) -> Any:
+        if blocks != blocks.whole:
+            gradient = blocks.measure(gradient.tree, any_scale=True)
+        return learner.step(before[0], gradient, context)
 
-def _unseen(start: Tree, offset: Tree, updates: Tree) -> tuple[Tree, Tree]:
-    """A start and parameters that make the update an increment of the iterate."""
-
-    def origin(start: jax.Array, update: jax.Array) -> jax.Array:
-        return start if _is_narrow(start, update) else jnp.zeros_like(start)
-
-    def param(start: jax.Array, offset: jax.Array, update: jax.Array) -> jax.Array:
-        if not _is_narrow(start, update):
-            return offset
-        held = saturate(start + saturate(offset, reach(update)), 4 * reach(update))
-        return rounded(held, update.dtype).astype(update.dtype)
-
-    return jax.tree.map(origin, start, updates), jax.tree.map(param, start, offset, updates)
-
-
-@functools.partial(jax.jit, static_argnames="seen")
-def _move(
-    moving: jax.Array,
-    seen: bool,
-    start: jax.Array,
-    offset: jax.Array,
-    param: jax.Array,
-    gradient: jax.Array,
-) -> jax.Array:
-    """start + offset − param, within the range of the parameter and of the update."""
-    move = start + offset - param
-    if min(reach(param), reach(gradient)) < max_radius(start.dtype):
-        target = saturate(start + saturate(offset, reach(param)), 4 * reach(param))
-        move = saturate(target - param, 4 * reach(gradient))
-    if not seen and _is_narrow(start, gradient):
-        # Unseen parameters cannot show their rounding, so they get none to do.
-        move = rounded(param + move, gradient.dtype) - param
-    return jnp.where(moving, move, 0).astype(gradient.dtype)
+    before = old, Report.empty(blocks, context.start)
+    new, report = backend.when(taken, step, before, gradient)
+    if _is_implicit(learner, context.extra):
+        new = backend.select(report.rejected, old, new)
+        taken &= jnp.logical_not(report.rejected)
+    new, retreated = learner.skip(new, ~taken, context)
+    return new, report, taken, taken | retreated

@@ -7,6 +7,7 @@ for "coordinate". `jax.tree.map` therefore does arithmetic on all three.
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -22,6 +23,8 @@ from pfmd_optax._core.numerics import Sum, Tree, divide, product, real_dtype, ro
 Norm = Literal["global", "leaf", "coordinate"]
 AxisName = Hashable | None
 Scalars = Any
+Terms = Callable[..., Sequence[jax.Array]]
+Parts = list[jax.Array]  # A sum, in one part for each way in which its leaves are split.
 
 
 class Vector(NamedTuple):
@@ -32,12 +35,16 @@ class Vector(NamedTuple):
         factor: A non-negative multiplier for each block.
         length: The norm of each block of `tree`.
 
-    Coordinate blocks have nothing to gain from this, so their last two are None.
+    The last two are None until a norm is needed, and always for coordinate blocks.
     """
 
     tree: Tree
     factor: Scalars
     length: Scalars
+
+
+def unmeasured(tree: Tree) -> Vector:
+    return Vector(tree, None, None)
 
 
 def _is_tracked(axis: Hashable) -> bool:
@@ -80,15 +87,17 @@ class Blocks:
         varying = frozenset[Hashable]().union(*map(varying_axes, jax.tree.leaves(tree)))
         return sorted(varying - set(self._axes), key=str)
 
-    def require_known_axes(self, tree: Tree) -> None:
-        """Refuses to guess which of several leaves a mesh axis splits."""
+    def warn_of_unknown_axes(self, tree: Tree) -> None:
+        """Warns if we must assume that a mesh axis splits every leaf."""
         manual = jax.sharding.get_abstract_mesh().manual_axes
         unknown = [axis for axis in self._axes if axis in manual and not _is_tracked(axis)]
         if unknown and len(self._axes) * len(jax.tree.leaves(tree)) > 1:
-            raise ValueError(
-                f"With check_vma=False, nothing says which leaves {unknown} splits, and a "
-                "replicated leaf would count once for each device. Call `update` in a "
-                "`shard_map` with check_vma=True, or under plain `jit` with no `axis_name`."
+            warnings.warn(
+                f"Under `pmap` or check_vma=False, we must assume that {unknown} splits "
+                "every leaf. A replicated leaf then counts once for each device. If you "
+                "have one, use `shard_map` with check_vma=True, or plain `jit` with no "
+                "`axis_name`.",
+                stacklevel=3,
             )
 
     # Scalars
@@ -121,11 +130,10 @@ class Blocks:
         return jnp.stack(leaves) if leaves else zeros
 
     def any(self, scalars: Scalars, above: ArrayLike = 0) -> jax.Array:
-        """Whether some block's number is above a threshold."""
+        """Whether some entry of a tree is above a threshold, on any device."""
         tops = [jnp.max(x, initial=0) for x in jax.tree.leaves(scalars)]
         top = functools.reduce(jnp.maximum, tops or [jnp.zeros(())])
-        found = (top > above).astype(jnp.int32)
-        return (self._over_devices(found) if self.entrywise else found) > 0
+        return self.over_devices([[(top > above).astype(jnp.int32)]])[0][0] > 0
 
     # Reductions
 
@@ -136,28 +144,37 @@ class Blocks:
         if self.kind == "global":
             return self.sums(lambda *x: [term(*x)], tree, *rest, derived=False)[0]
         terms = jax.tree.leaves(jax.tree.map(term, tree, *rest))
-        parts = [self._over_devices(jnp.sum(x)) for x in terms]
+        (parts,) = self.over_devices([[jnp.sum(x)] for x in terms])
         return jnp.stack(parts) if parts else self.full(tree)
 
     def sums(
-        self,
-        terms: Callable[..., Sequence[jax.Array]],
-        tree: Tree,
-        *rest: Tree,
-        derived: bool = True,
+        self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
     ) -> list[jax.Array]:
         """The sums of several terms over all entries. A stored `tree` is not `derived`."""
+        return self.over_devices(self.local_sums(terms, tree, *rest, derived=derived))[0]
+
+    def local_sums(
+        self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
+    ) -> list[Parts]:
+        """This device's share of `sums`, for `over_devices` to complete."""
         leaves = list(zip(*map(jax.tree.leaves, (tree, *rest)), strict=True))
         nothing = [(self.whole.full(tree),) * (1 + len(rest))]
-        totals = backend.totals(terms, leaves or nothing, derived=derived)
-        return [
-            functools.reduce(jnp.add, map(self._over_devices, parts)) for parts in totals
-        ]
+        return backend.totals(terms, leaves or nothing, derived=derived)
 
-    def _over_devices(self, x: jax.Array) -> jax.Array:
-        """The sum over the named axes. A value known to be replicated counts once."""
-        split = tuple(n for n in self._axes if n in varying_axes(x) or not _is_tracked(n))
-        return jax.lax.psum(x, split) if split else x
+    def over_devices(self, *groups: list[Parts]) -> list[list[jax.Array]]:
+        """Completes groups of local sums, in one collective for each kind of split."""
+        parts, structure = jax.tree.flatten(groups)
+        kinds = [varying_axes(x) for x in parts]
+        for axes in dict.fromkeys(kinds):
+            # A value known to be replicated counts once.
+            split = tuple(n for n in self._axes if n in axes or not _is_tracked(n))
+            alike = [i for i, kind in enumerate(kinds) if kind == axes]
+            if split:
+                totals = jax.lax.psum(jnp.stack([parts[i] for i in alike]), split)
+                for i, total in zip(alike, totals, strict=True):
+                    parts[i] = total
+        groups = jax.tree.unflatten(structure, parts)
+        return [[functools.reduce(jnp.add, x) for x in group] for group in groups]
 
     def measure(self, tree: Tree, *, any_scale: bool = False) -> Vector:
         """A tree with its norms.
@@ -166,20 +183,19 @@ class Blocks:
         Duals and iterates stay in range and skip that.
         """
         if self.entrywise:
-            return self.vector(tree, None)
+            return unmeasured(tree)
+        if any_scale:
+            return self.vector(tree, _length_at_any_scale(self, tree))
+        return self.vector(tree, root(self.sum(square, tree)))
 
-        def length(scale: Scalars = None) -> Scalars:
-            scaled = tree if scale is None else self.value(Vector(tree, scale, None))
-            return root(self.sum(square, scaled))
-
-        return self.vector(
-            tree, backend.norm_at_any_scale(length) if any_scale else length()
-        )
+    def measured(self, v: Vector) -> Vector:
+        """The same vector, with its norms."""
+        return self.measure(v.tree) if v.length is None else v
 
     def vector(self, tree: Tree, length: Scalars) -> Vector:
         """A tree whose norms are known."""
         if self.entrywise:
-            return Vector(tree, None, None)
+            return unmeasured(tree)
         return Vector(tree, jnp.ones_like(length), length)
 
     def cosine(self, u: Vector, v: Vector) -> Scalars:
@@ -188,7 +204,9 @@ class Blocks:
         def normalize(dot: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
             return jnp.clip(jnp.nan_to_num(divide(divide(dot, a), b)), -1, 1)
 
-        lengths = [self.norm(x) if self.entrywise else x.length for x in (u, v)]
+        lengths = [
+            self.norm(x) if self.entrywise else self.measured(x).length for x in (u, v)
+        ]
         return jax.tree.map(normalize, self.dot(u.tree, v.tree), *lengths)
 
     def dot(self, a: Tree, b: Tree) -> Scalars:
@@ -198,22 +216,32 @@ class Blocks:
     # Vectors
 
     def norm(self, v: Vector) -> Scalars:
+        v = self.measured(v)
         return jax.tree.map(jnp.abs, v.tree) if self.entrywise else v.factor * v.length
 
     def value(self, v: Vector) -> Tree:
-        if self.entrywise:
+        if v.factor is None:
             return v.tree
         return optax.tree.mul(v.tree, self.spread(v.factor, v.tree))
 
+    def sum_members(self, stacked: Vector) -> Vector:
+        """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
+        if stacked.factor is None:
+            return unmeasured(jax.tree.map(backend.sum_members, stacked.tree))
+        factors = jax.vmap(lambda x: self.spread(x, stacked.tree))(stacked.factor)
+        return unmeasured(jax.tree.map(backend.sum_members, stacked.tree, factors))
+
     def scale(self, v: Vector, factor: Scalars) -> Vector:
         if self.entrywise:
-            return Vector(optax.tree.mul(v.tree, factor), None, None)
+            return unmeasured(optax.tree.mul(v.tree, factor))
+        v = self.measured(v)
         return v._replace(factor=v.factor * factor)
 
     def resize(self, v: Vector, norm: Scalars) -> Vector:
         """The vector of the same direction with this norm. Zero stays zero."""
         if self._real_entries(v):
             return self.vector(optax.tree.mul(jax.tree.map(jnp.sign, v.tree), norm), None)
+        v = self.measured(v)
         return self.scale(v, jax.tree.map(divide, norm, self.norm(v)))
 
     def clip(self, v: Vector, bound: Scalars) -> Vector:
@@ -226,6 +254,7 @@ class Blocks:
             return self.vector(
                 jax.tree.map(lambda x, b: jnp.clip(x, -b, b), v.tree, bound), None
             )
+        v = self.measured(v)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 
     def in_units(self, v: Vector, bound: Scalars) -> Vector:
@@ -236,6 +265,7 @@ class Blocks:
 
         if self._real_entries(v):
             return self.vector(jax.tree.map(divide, self.clip(v, bound).tree, bound), None)
+        v = self.measured(v)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 
     def exceeds(self, v: Vector, bound: Scalars | ArrayLike) -> jax.Array:
@@ -244,3 +274,30 @@ class Blocks:
         if jax.tree_util.all_leaves([bound]) and jnp.ndim(bound) == 0:
             return self.any(self.norm(v), above=slack * bound)
         return self.any(jax.tree.map(lambda x, y: x - slack * y, self.norm(v), bound))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _length_at_any_scale(blocks: Blocks, tree: Tree) -> Scalars:
+    def lengths(*scales: Any) -> list[Scalars]:
+        if blocks.kind == "global":
+
+            def terms(x: jax.Array) -> list[jax.Array]:
+                return [square(x if s is None else s * x) for s in scales]
+
+            return [root(x) for x in blocks.sums(terms, tree, derived=False)]
+        scaled = (blocks.value(Vector(tree, scale, None)) for scale in scales)
+        return [blocks.measure(x).length for x in scaled]
+
+    return backend.norm_at_any_scale(lengths, blocks.full(tree))
+
+
+@_length_at_any_scale.defjvp
+def _(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Scalars, Scalars]:
+    """A norm that is not finite has derivative 0, so a skipped step spreads no NaN."""
+    length = _length_at_any_scale(blocks, *primals)
+    unit = jax.tree.map(
+        lambda x, norm: jnp.where(jnp.isfinite(norm), divide(x, norm), 0),
+        *primals,
+        blocks.spread(length, *primals),
+    )
+    return length, blocks.dot(unit, *tangents)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pfmd_optax._core.backend import for_member, sum_members
+from pfmd_optax._core.backend import for_member
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import MirrorState
@@ -35,19 +35,13 @@ class Ensemble(Learner):
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
-        hints = None if context.bound is None else context.extra["hint"]
-
         def one(x: jax.Array, state: MirrorState) -> tuple[MirrorState, Report]:
-            bound, hint = for_member((context.bound, hints), x)
-            own = context._replace(bound=bound).with_extra(hint=hint)
+            own = context._replace(bound=for_member(context.bound, x))
             return self.member(x).step(state, gradient, own)
 
         step = jax.vmap(one, in_axes=(0, _STACKED), out_axes=(_STACKED, None))
         return step(self._points(context.start), state)
 
     def iterate(self, state: MirrorState) -> Vector:
-        members = jax.vmap(
-            lambda x, state: self.blocks.value(self.member(x).iterate(state)),
-            in_axes=(0, _STACKED),
-        )(self._points(state.dual.tree), state)
-        return self.blocks.measure(jax.tree.map(sum_members, members))
+        members = jax.vmap(lambda x, s: self.member(x).iterate(s), in_axes=(0, _STACKED))
+        return self.blocks.sum_members(members(self._points(state.dual.tree), state))

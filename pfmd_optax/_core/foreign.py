@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import Adapted
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
-from pfmd_optax._core.learner import ALL_EXTRAS, Context, Learner, Report
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector, unmeasured
+from pfmd_optax._core.learner import ALL_EXTRAS, STRUCTURE, Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, max_radius, saturate
 
 
@@ -36,7 +36,7 @@ class Foreign(Learner):
 
     @property
     def reads(self) -> set[str]:
-        return {ALL_EXTRAS}
+        return {ALL_EXTRAS, STRUCTURE}
 
     def init(self, start: Tree) -> ForeignState:
         # Some transformations keep the parameters, or one buffer twice.
@@ -70,7 +70,7 @@ class Foreign(Learner):
         )
 
     def iterate(self, state: ForeignState) -> Vector:
-        return self.blocks.measure(state.offset)
+        return unmeasured(state.offset)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +82,7 @@ class _Reblocked(Learner):
 
     @property
     def reads(self) -> set[str]:
-        return self.inner.reads
+        return self.inner.reads | {STRUCTURE}
 
     def init(self, start: Tree) -> Any:
         return self.inner.init(start)
@@ -92,7 +92,7 @@ class _Reblocked(Learner):
         return self.inner.step(state, gradient, context)
 
     def iterate(self, state: Any) -> Vector:
-        return self.blocks.measure(self.inner.blocks.value(self.inner.iterate(state)))
+        return unmeasured(self.inner.blocks.value(self.inner.iterate(state)))
 
 
 def require_transformation(name: str, value: Any) -> None:

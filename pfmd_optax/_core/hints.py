@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from pfmd_optax._core.blocks import Blocks, Scalars
 from pfmd_optax._core.learner import Context
-from pfmd_optax._core.numerics import divide
 
 
 def read_hint(blocks: Blocks, context: Context) -> Scalars:
@@ -23,11 +22,6 @@ def read_hint(blocks: Blocks, context: Context) -> Scalars:
             f"in a tree like the parameters, got shapes {jax.tree.map(jnp.shape, hint)}."
         )
     return hints
-
-
-def rescaling(blocks: Blocks, context: Context) -> Scalars:
-    """This round's hint over the next: the factor for a state kept in units of the hint."""
-    return jax.tree.map(divide, context.bound, read_hint(blocks, context))
 
 
 def write_hint(blocks: Blocks, context: Context, hints: Scalars) -> Context:

@@ -1,33 +1,35 @@
-"""What a learner is, apart from Optax."""
+"""The interface of a learner, which knows nothing of Optax."""
 
 import abc
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from pfmd_optax._core.backend import when
+from pfmd_optax._core.backend import reshard, vary
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.numerics import Tree, real_dtype
 
-# In `Learner.reads`, this stands for every name.
+# Beside the names of extra arguments, `Learner.reads` may hold these.
 ALL_EXTRAS = "all extra arguments"
+STRUCTURE = "the tree's own leaves, so they must not be packed"
 
 
 class Indirect(functools.partial[jax.Array]):
-    """A `value_fn` on its way to a learner whose iterate is not the point played."""
+    """Marks a `value_fn` for a learner whose iterate is changed before it is played."""
 
 
 class Summed(Indirect):
-    """The same, for a learner whose iterate is only one term of that point."""
+    """Marks a `value_fn` for a learner whose iterate is one term of the point played."""
 
 
 def indirect(
     extra: Mapping[str, Any], kind: type[Indirect] = Indirect
 ) -> Mapping[str, Any]:
+    """The extra arguments, with this mark on their `value_fn`."""
     value_fn = extra.get("value_fn")
     if not callable(value_fn) or isinstance(value_fn, kind):
         return extra
@@ -35,18 +37,16 @@ def indirect(
 
 
 class Context(NamedTuple):
-    """What a step knows beside its gradient.
+    """The inputs of a step other than its gradient.
 
     Attributes:
         start: The parameters that are the paper's origin.
         extra: The extra arguments of `update`.
-        params: The parameters, if they were given and this learner alone moves them.
-        bound: Inside `clip_to_hints`, what it clipped this gradient to.
+        bound: For the learners in `_proven`, the hint that this gradient is clipped to.
     """
 
     start: Tree
     extra: Mapping[str, Any]
-    params: Tree = None
     bound: Scalars = None
 
     def with_extra(self, **extra: Any) -> "Context":
@@ -54,7 +54,7 @@ class Context(NamedTuple):
 
     def indirect(self, kind: type[Indirect] = Indirect) -> "Context":
         """The context of a learner whose iterate is changed before it is played."""
-        return self._replace(extra=indirect(self.extra, kind), params=None)
+        return self._replace(extra=indirect(self.extra, kind))
 
 
 class Report(NamedTuple):
@@ -64,13 +64,20 @@ class Report(NamedTuple):
         clipped: A gradient or a guess was scaled back.
         rejected: A gradient of `value_fn` was not finite, so the step must be undone.
         residual: How far an implicit step is from its optimality condition.
-        retreated: The iterate moved though the step was skipped.
     """
 
     clipped: ArrayLike = False
     rejected: ArrayLike = False
     residual: ArrayLike = 0.0
-    retreated: ArrayLike = False
+
+    @classmethod
+    def empty(cls, blocks: Blocks, start: Tree) -> "Report":
+        """A report of nothing, with the types that any step's report can be cast to."""
+        zeros = (jnp.zeros((), x) for x in (bool, bool, real_dtype(start)))
+        return vary(
+            cls(*(reshard(x, jax.typeof(x).sharding) for x in zeros)),
+            blocks.independent_axes(start),
+        )
 
     def merge(self, other: "Report") -> "Report":
         return Report(
@@ -80,36 +87,8 @@ class Report(NamedTuple):
         )
 
 
-Pass = Callable[[Any, Vector, Context], tuple[Any, Report]]
-
-
-def in_turn(
-    passes: Sequence[Pass], state: Any, gradient: Vector, context: Context
-) -> tuple[Any, Report]:
-    reports = []
-    for one in passes:
-        state, report = one(state, gradient, context)
-        reports.append(report)
-    return state, functools.reduce(Report.merge, reports)
-
-
-def guarded(condition: ArrayLike, step: Pass, *, costly: bool = False) -> Pass:
-    """The step if the condition holds, and otherwise the same state."""
-
-    def run(state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
-        quiet = Report(residual=jnp.zeros((), real_dtype(context.start)))
-        return when(
-            condition,
-            lambda old: step(old[0], gradient, context),
-            (state, quiet),
-            costly=costly,
-        )
-
-    return run
-
-
 class Learner(abc.ABC):
-    """An online learner. Its gradients are finite, and measured in its `blocks`.
+    """An online learner. A new one needs only `init`, `step` and `iterate`.
 
     Attributes:
         blocks: The blocks of its gradients and iterates.
@@ -128,41 +107,27 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
-        """The state after a gradient taken at the current iterate."""
+        """The state after a finite gradient, taken at the current iterate."""
 
     @abc.abstractmethod
     def iterate(self, state: Any) -> Vector:
         """The point to play next, as an offset from the start."""
 
-    @property
-    def passes(self) -> Sequence[Pass]:
-        """The step in parts, each of which may overwrite what those before it read."""
-        return [self.step]
+    def skip(
+        self, state: Any, skipped: jax.Array, context: Context
+    ) -> tuple[Any, ArrayLike]:
+        """Reacts if the step was `skipped` for a gradient that was not finite.
 
-    def step_if(
-        self, condition: ArrayLike, state: Any, gradient: Vector, context: Context
-    ) -> tuple[Any, Report]:
-        """`step` if the condition holds, and otherwise the same state."""
-        passes = [guarded(condition, one) for one in self.passes]
-        return in_turn(passes, state, gradient, context)
-
-    def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        """The state and the start, given the parameters as they are now.
-
-        A learner with a bound does not look: its next update leads back to its iterate.
+        It returns the state, and whether the iterate moved. By default nothing changes.
         """
-        return state, start
+        return state, False
 
+    def follow(
+        self, state: Any, start: Tree, params: Tree
+    ) -> tuple[Any, Tree, jax.Array | None]:
+        """Updates the state and the start to match parameters that the user has changed.
 
-class InPasses(Learner):
-    """A learner that defines its `passes`."""
-
-    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
-        return in_turn(self.passes, state, gradient, context)
-
-
-class Conditional(Learner):
-    """A learner that defines `step_if`, since its parts have conditions of their own."""
-
-    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
-        return self.step_if(True, state, gradient, context)
+        The third result is a factor for the next update, or None. A learner with a bound
+        ignores such changes, so its next update undoes them.
+        """
+        return state, start, None

@@ -1,5 +1,6 @@
 """The counters and measurements of a run."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,20 +61,25 @@ def measured(
     record: Record,
     blocks: Blocks,
     iterate: Vector,
-    start: Tree,
-    params: Tree,
+    move: Callable[..., jax.Array],
+    inputs: tuple[Tree, ...],
     gradient_norm: jax.Array,
 ) -> Record:
-    """The record with the new iterate's distance, step size and saturation."""
+    """The record with the new iterate's distance, step size and saturation.
+
+    A leaf's update is `move(offset, *inputs)`, and the last input has its dtype.
+    """
     whole, info = blocks.whole, jnp.finfo(gradient_norm.dtype)
     offset = blocks.value(iterate)
-    totals = whole.sums(
-        lambda w, s, p: (square(w), square(s + w - p)), offset, start, params
-    )
+    if blocks == whole and iterate.length is not None:
+        totals = whole.sums(lambda *x: [square(move(*x))], offset, *inputs)
+        totals = [square(blocks.norm(iterate)), *totals]
+    else:
+        totals = whole.sums(lambda *x: [square(x[0]), square(move(*x))], offset, *inputs)
     distance, moved = (root(jnp.minimum(total, info.max)) for total in totals)
     overflows = [
         (jnp.abs(x) >= reach(param)).astype(info.dtype)
-        for x, param in zip(*map(jax.tree.leaves, (offset, params)), strict=True)
+        for x, param in zip(*map(jax.tree.leaves, (offset, inputs[-1])), strict=True)
         if reach(param) < max_radius(info.dtype)
     ]
     at_limit = (distance > 0.99 * max_radius(info.dtype)) | (whole.sum(abs, overflows) > 0)

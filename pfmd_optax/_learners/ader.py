@@ -11,7 +11,7 @@ import optax
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import sum_members
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
@@ -69,7 +69,7 @@ class _Ader(Learner):
         weighted = jax.vmap(lambda x, weight: blocks.value(blocks.scale(x, weight)))(
             state.experts, jax.nn.softmax(state.log_weights)
         )
-        return blocks.measure(jax.tree.map(sum_members, weighted))
+        return unmeasured(jax.tree.map(sum_members, weighted))
 
 
 def ader(

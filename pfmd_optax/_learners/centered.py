@@ -1,6 +1,7 @@
 """The general framework, Algorithm 1."""
 
 import dataclasses
+import warnings
 
 import optax
 
@@ -26,15 +27,17 @@ class _Centered(Mirror):
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
-        if context.extra.get("value_fn") is None:
-            return super().step(state, gradient, context)
-        if isinstance(context.extra["value_fn"], Indirect):
-            raise ValueError(
-                "An implicit step must be taken at the point that is played, so "
-                "`centered_mirror_descent` cannot use `value_fn` inside `add`, "
-                "`constrain`, `incremental`, `lazy`, `leash` or `tuned`. Leave out "
-                "`value_fn` or the wrapper."
+        value_fn = context.extra.get("value_fn")
+        if isinstance(value_fn, Indirect):
+            warnings.warn(
+                "`centered_mirror_descent` ignores `value_fn` and takes an explicit step "
+                "inside `add`, `constrain`, `incremental`, `lazy`, `leash` or `tuned`, "
+                "which play another point than its iterate. Leave out `value_fn` or the "
+                "wrapper.",
+                stacklevel=1,
             )
+        if value_fn is None or isinstance(value_fn, Indirect):
+            return super().step(state, gradient, context)
         gradient, report = self.admit(gradient)
         norm = self.blocks.norm(gradient)
         observed = self.observe(state, norm)

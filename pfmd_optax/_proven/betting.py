@@ -9,12 +9,12 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.hints import read_hint, rescaling
-from pfmd_optax._core.learner import Context, InPasses, Pass, Report
+from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Sum, Tree, max_radius
-from pfmd_optax._reductions.clipping import ClipToHints
+from pfmd_optax._proven.hints import KeepHints, next_hint, rescaling
 
 EPSILON = 0.03
 HEADROOM = 4.0  # V starts at this many h², as in the paper.
@@ -41,8 +41,8 @@ def fraction(dual_norm: jax.Array, squares: jax.Array) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Betting(InPasses):
-    """Plays βW. It belongs inside `ClipToHints`, which keeps its hints."""
+class Betting(Learner):
+    """Plays βW. It belongs inside `KeepHints`."""
 
     epsilon: Number
     blocks: Blocks
@@ -52,13 +52,19 @@ class Betting(InPasses):
         dual = blocks.measure(optax.tree.zeros_like(start))
         return BettingState(dual, blocks.empty_sum(start), blocks.full(start))
 
-    @property
-    def passes(self) -> list[Pass]:
-        return [self._settle, self._descend, self._observe]
+    def step(
+        self, state: BettingState, gradient: Vector, context: Context
+    ) -> tuple[BettingState, Report]:
+        return in_order(
+            state,
+            lambda x: self._settle(x, gradient, context),
+            lambda x: self._descend(x, gradient, context),
+            lambda x: self._observe(x, gradient, context),
+        ), Report()
 
     def _settle(
         self, state: BettingState, gradient: Vector, context: Context
-    ) -> tuple[BettingState, Report]:
+    ) -> BettingState:
         """Pays for the bet, and adds ε for each unit that the hint rises."""
 
         def settle(
@@ -70,28 +76,27 @@ class Betting(InPasses):
         blocks = self.blocks
         g = blocks.value(blocks.in_units(gradient, context.bound))
         loss = blocks.dot(g, blocks.value(self.iterate(state)))
-        rose = jax.tree.map(jnp.less, context.bound, read_hint(blocks, context))
-        wealth = jax.tree.map(settle, state.wealth, loss, rescaling(blocks, context), rose)
-        return state._replace(wealth=wealth), Report()
+        rose = jax.tree.map(jnp.less, context.bound, next_hint(blocks, gradient, context))
+        wealth = jax.tree.map(
+            settle, state.wealth, loss, rescaling(blocks, gradient, context), rose
+        )
+        return state._replace(wealth=wealth)
 
     def _descend(
         self, state: BettingState, gradient: Vector, context: Context
-    ) -> tuple[BettingState, Report]:
+    ) -> BettingState:
         blocks = self.blocks
         g = blocks.value(blocks.in_units(gradient, context.bound))
         dual = blocks.measure(optax.tree.sub(blocks.value(state.dual), g))
-        return state._replace(dual=blocks.scale(dual, rescaling(blocks, context))), Report()
+        return state._replace(dual=blocks.scale(dual, rescaling(blocks, gradient, context)))
 
     def _observe(
         self, state: BettingState, gradient: Vector, context: Context
-    ) -> tuple[BettingState, Report]:
-        blocks = self.blocks
-        norm, ratio = (
-            blocks.norm(blocks.in_units(gradient, context.bound)),
-            rescaling(blocks, context),
-        )
+    ) -> BettingState:
+        blocks, ratio = self.blocks, rescaling(self.blocks, gradient, context)
+        norm = blocks.norm(blocks.in_units(gradient, context.bound))
         squares = state.squares.plus(optax.tree.mul(norm, norm))
-        return state._replace(squares=squares.times(optax.tree.mul(ratio, ratio))), Report()
+        return state._replace(squares=squares.times(optax.tree.mul(ratio, ratio)))
 
     def iterate(self, state: BettingState) -> Vector:
         def radius(
@@ -139,4 +144,4 @@ def proven(
         3.0
     """
     learner = Betting(checks.positive("epsilon", epsilon), Blocks(norm, axis_name))
-    return adapt(ClipToHints(learner, listens=True))
+    return adapt(KeepHints(learner))

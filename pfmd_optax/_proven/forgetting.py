@@ -11,15 +11,14 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.ensemble import Ensemble
-from pfmd_optax._core.hints import rescaling
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree, real_dtype
 from pfmd_optax._core.penalties import Penalty
 from pfmd_optax._core.regularizers import entropic
 from pfmd_optax._proven.betting import Betting
+from pfmd_optax._proven.hints import KeepHints, rescaling
 from pfmd_optax._reductions.add import Add
-from pfmd_optax._reductions.clipping import ClipToHints
 
 EPSILON = 1.0
 DECAYS = (0.0, 0.125, 0.25, 0.375, 0.5)
@@ -42,7 +41,7 @@ def penalty(c: jax.Array, norm: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Forgetting(Learner):
-    """One member, in units of the hint. It belongs inside `ClipToHints`."""
+    """One member, in units of the hint. It belongs inside `KeepHints`."""
 
     decay: jax.Array
     epsilon: Number
@@ -63,7 +62,7 @@ class _Forgetting(Learner):
         blocks, mirror = self.blocks, self._mirror(state.rounds, context.start)
         state = mirror.advance(state, blocks.in_units(gradient, context.bound))
         return state._replace(
-            dual=blocks.scale(state.dual, rescaling(blocks, context))
+            dual=blocks.scale(state.dual, rescaling(blocks, gradient, context))
         ), Report()
 
     def iterate(self, state: MirrorState) -> Vector:
@@ -100,6 +99,4 @@ def proven_tracking(
     """
     epsilon, blocks = checks.positive("epsilon", epsilon), Blocks(norm, axis_name)
     ensemble = Ensemble(lambda decay: _Forgetting(decay, epsilon, blocks), DECAYS, blocks)
-    return adapt(
-        ClipToHints(Add((Betting(epsilon, blocks), ensemble), blocks), listens=True)
-    )
+    return adapt(KeepHints(Add((Betting(epsilon, blocks), ensemble), blocks)))

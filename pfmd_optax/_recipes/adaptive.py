@@ -1,15 +1,17 @@
 """The recipe for convex models."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import traced_once, when
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
     Tree,
@@ -20,10 +22,12 @@ from pfmd_optax._core.numerics import (
     root,
     square,
 )
-from pfmd_optax._core.recipe import Recipe, Round, found_at, undone
-from pfmd_optax._recipes import damping
+from pfmd_optax._recipes import amplifier, damping
+from pfmd_optax._recipes.amplifier import Amplifier
 from pfmd_optax._recipes.damping import Damping
+from pfmd_optax._recipes.gaps import gaps
 from pfmd_optax._recipes.legacy import AdaptiveState as AdaptiveState  # For pickles.
+from pfmd_optax._recipes.recipe import Correction, Recipe, undone
 from pfmd_optax._recipes.scales import next_spread
 
 _K = 3.0  # As in `static`.
@@ -32,6 +36,9 @@ _SHARING = 3.0  # How fast α grows with the evidence of all coordinates.
 _SHARING_POWER = 2.5
 _HEADROOM = 8.0  # V is at least this many times any g², as 4h² is in the paper.
 _LARGE = 2.0  # α shrinks where √V is above this many times its geometric mean.
+_LOSS_WINDOW = 50
+_FARTHEST = 2.0  # θ follows a gap to this many times the planned offset.
+_DECAY = 0.0012  # This much of a gap, as a share of the parameter, may be weight decay.
 
 
 class ConvexState(NamedTuple):
@@ -46,6 +53,8 @@ class ConvexState(NamedTuple):
         hint: The largest norm of a clipped gradient so far.
         rounds: The number of gradients seen.
         skips: The steps in a row that were skipped.
+        amplifier: The multiplier of the updates.
+        lost: The running mean of the evidence that a step loses by not being applied.
     """
 
     pull: Tree
@@ -56,6 +65,8 @@ class ConvexState(NamedTuple):
     hint: jax.Array
     rounds: jax.Array
     skips: jax.Array
+    amplifier: Amplifier | None = None
+    lost: jax.Array | None = None
 
 
 def shared_alpha(evidence: jax.Array) -> jax.Array:
@@ -93,24 +104,52 @@ def _offsets(state: ConvexState) -> Tree:
     )
 
 
-def _meant_and_real(
-    state: ConvexState, pull: jax.Array, r: jax.Array, start: jax.Array, param: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """One leaf's offset as θ has it, and as the parameter has it."""
-    alpha = shared_alpha(state.evidence)
-    meant = _offset(pull, r, state.typical, alpha)
-    return meant, found_at(start, meant, param, stride=alpha / 64)
+def _elasticity(ratio: jax.Array) -> jax.Array:
+    """d log w / d log θ at a fixed α, for this θ/R."""
+    return 18 - 256 / (16 + _exponent(ratio))
 
 
-def _pull_for(
-    pull: jax.Array, r: jax.Array, meant: jax.Array, real: jax.Array
+def _settled(evidence: jax.Array, ratio: jax.Array, slope: jax.Array) -> jax.Array:
+    """The evidence that fits the real parameters, by Newton's method in its logarithm.
+
+    At a fixed α it would change by `ratio`. But α follows, and θ then scales as α^−slope.
+    """
+    wanted = jnp.log(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))
+    change, weight = jnp.zeros_like(wanted), 2 * _SHARING_POWER * slope
+    for _ in range(3):
+        shared = _SHARING * evidence * jnp.exp(change)
+        error = change - wanted + weight * jnp.log((1 + shared) / (1 + _SHARING * evidence))
+        change -= error / (1 + weight * shared / (1 + shared))
+    return evidence * jnp.exp(change)
+
+
+def _expected_loss(state: ConvexState) -> ArrayLike:
+    """Evidence that a constraint keeps taking back must not push the other coordinates."""
+    return 0.0 if state.lost is None else jnp.maximum(state.lost, 0)
+
+
+def _rescaled(
+    amplified: ArrayLike,
+    most: ArrayLike,
+    planned: jax.Array,
+    gap: jax.Array,
+    pull: jax.Array,
+    r: jax.Array,
+    start: jax.Array,
+    param: jax.Array,
 ) -> jax.Array:
-    """About the θ that leads to the real offset, and at most to twice the one meant."""
-    share = jnp.clip(
-        divide(product(real, meant), square(meant)), jnp.finfo(r.dtype).tiny, 2
-    )
-    elasticity = 18 - 256 / (16 + _exponent(divide(abs(pull), r)))
-    return jnp.where(real == meant, pull, share ** (1 / elasticity) * pull)
+    """About the θ that closes the gap at a fixed α. The offset grows up to `most` times."""
+    # An amplifier at work must see all gaps, since it measures distances from the start.
+    decay = jnp.where((param == start) | amplified, 0, _DECAY * abs(param))
+    gap *= jnp.where(abs(gap) < decay, 0, 1 - divide(decay, abs(gap)))
+    share = jnp.clip(1 + divide(gap, planned).real, jnp.finfo(r.dtype).tiny, most)
+    return pull * share ** (1 / _elasticity(divide(abs(pull), r)))
+
+
+def _log_terms(r: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The terms of the geometric mean of the R in use: a count, and the logarithms."""
+    used = r > 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25
+    return used.astype(r.dtype), jnp.log(jnp.where(used, r, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,51 +166,55 @@ class _Adaptive(Recipe):
             hint=self.blocks.full(start),
             rounds=jnp.zeros((), jnp.int32),
             skips=jnp.zeros((), jnp.int32),
+            amplifier=amplifier.begin(self.blocks.full(start)),
+            lost=self.blocks.full(start),
         )
 
-    def _with_pull(self, state: ConvexState, pull: Tree) -> ConvexState:
-        evidence = divide(
-            self.blocks.dot(pull, pull), self.blocks.dot(state.root, state.root)
-        )
-        return state._replace(pull=pull, evidence=evidence)
+    def corrections(self, state: ConvexState, params: Tree) -> list[Correction]:
+        """Rescales α and each θ to match the parameters."""
 
-    def follow(
-        self, state: ConvexState, start: Tree, params: Tree
-    ) -> tuple[ConvexState, Tree]:
-        """A move that was undone is no evidence. What θ cannot explain moves the start."""
+        alpha = shared_alpha(state.evidence)
+        amplified = state.amplifier is not None and state.amplifier.doublings >= 1
+        rescaled = traced_once(functools.partial(_rescaled, amplified))
 
-        def edits(*leaves: jax.Array) -> list[jax.Array]:
-            return [
-                jnp.not_equal(*_meant_and_real(state, *leaves)).astype(state.hint.dtype)
-            ]
+        def terms(*leaves: jax.Array) -> list[jax.Array]:
+            """What rescaling takes from θ², and θ² over its elasticity."""
+            pull, r, after = *leaves[2:4], rescaled(_FARTHEST, *leaves)
+            yielding = square(after) / _elasticity(divide(abs(pull), r))
+            return [product(pull - after, pull + after), yielding]
 
-        def reweigh(old: ConvexState) -> ConvexState:
-            @traced_once
-            def leaf(*leaves: jax.Array) -> jax.Array:
-                return _pull_for(leaves[0], leaves[1], *_meant_and_real(old, *leaves))
-
-            return self._with_pull(
-                old, jax.tree.map(leaf, old.pull, old.root, start, params)
+        def weigh(old: ConvexState, start: Tree) -> ConvexState:
+            unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
+            trees = old.pull, old.root, start, params
+            new, sums = self.calibrate(old, start, params, terms, *trees, local=unit)
+            lost, yielding = (divide(x, sums[2]) for x in sums[:2])
+            ratio = 1 + divide(_expected_loss(old) - lost, old.evidence)
+            slope = jnp.clip(divide(yielding, old.evidence * ratio), 0, 1 / 2)
+            return new._replace(
+                evidence=_settled(old.evidence, ratio, slope),
+                lost=jax.tree.map(lambda x: x + lost / _LOSS_WINDOW, old.lost),
             )
 
-        edited = self.blocks.sums(edits, state.pull, state.root, start, params)[0] > 0
+        def rescale(state: ConvexState, start: Tree) -> ConvexState:
+            most = _FARTHEST * alpha / shared_alpha(state.evidence)
+            planned = _offsets(state)
+            leaves = (
+                planned,
+                gaps(start, planned, params),
+                state.pull,
+                state.root,
+                start,
+                params,
+            )
+            return state._replace(
+                pull=jax.tree.map(functools.partial(rescaled, most), *leaves)
+            )
 
-        def shift(both: tuple[ConvexState, Tree]) -> tuple[ConvexState, Tree]:
-            @traced_once
-            def leaf(meant: jax.Array, *leaves: jax.Array) -> jax.Array:
-                return leaves[2] + (_meant_and_real(state, *leaves)[1] - meant)
+        return [weigh, rescale]
 
-            new, start = both
-            return new, jax.tree.map(leaf, _offsets(new), new.pull, new.root, start, params)
-
-        return when(edited, shift, (when(edited, reweigh, state), start))
-
-    def advance(self, state: ConvexState, round_: Round) -> ConvexState:
-        return when(
-            round_.taken, lambda old: self._step(old, round_.gradient, round_.hint), state
-        )
-
-    def _step(self, state: ConvexState, gradient: Vector, hint: jax.Array) -> ConvexState:
+    def advance(
+        self, state: ConvexState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> ConvexState:
         blocks, rounds = self.blocks, jnp.asarray(optax.safe_increment(state.rounds))
         value = blocks.value(
             blocks.scale(blocks.in_units(gradient, hint), state.damping.weight)
@@ -185,34 +228,47 @@ class _Adaptive(Recipe):
         pull = jax.tree.map(lambda x, g, r: ratio * x - g / r, state.pull, value, roots)
 
         due = is_checkup(rounds) | (state.typical == 0)
-        typical = when(due, lambda _: self._typical(roots), ratio * state.typical)
-        new = self._with_pull(state._replace(root=roots, typical=typical), pull)
-        damped = damping.observe(state.damping, new.evidence - state.evidence, rounds)
-        return new._replace(damping=damped, hint=hint, rounds=rounds)
-
-    def _typical(self, roots: Tree) -> jax.Array:
-        def terms(r: jax.Array) -> tuple[jax.Array, jax.Array]:
-            seen = r > 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25
-            return seen.astype(r.dtype), jnp.log(jnp.where(seen, r, 1))
-
-        count, logs = self.blocks.sums(terms, roots)
-        return jnp.sign(count) * jnp.exp(divide(logs, count))
+        squares = blocks.local_sums(
+            lambda x, r: (square(x), r * r), pull, roots, derived=False
+        )
+        logs = when(
+            due,
+            lambda _: blocks.local_sums(_log_terms, roots),
+            optax.tree.zeros_like(squares),
+        )
+        totals, (count, total) = blocks.over_devices(squares, logs)
+        typical = jnp.sign(count) * jnp.exp(divide(total, count))
+        state = state._replace(lost=optax.tree.scale(1 - 1 / _LOSS_WINDOW, state.lost))
+        evidence = jnp.maximum(divide(*totals) - _expected_loss(state), 0)
+        return state._replace(
+            pull=pull,
+            root=roots,
+            typical=jnp.where(due, typical, ratio * state.typical),
+            evidence=evidence,
+            damping=damping.observe(state.damping, evidence - state.evidence, rounds),
+            rounds=rounds,
+        )
 
     def retreat(
         self, state: ConvexState, attempt: jax.Array, context: Context
     ) -> ConvexState:
-        """Toward the start, in all by the longest step that θ can have taken."""
+        """Moves toward the start, in all by the longest step that θ can have taken."""
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
         def back(pull: jax.Array, r: jax.Array) -> jax.Array:
             longest = jnp.minimum(divide(weight, r), r / _HEADROOM**0.5)
             return jnp.sign(pull) * jnp.maximum(abs(pull) - undone(attempt) * longest, 0)
 
-        state = self._with_pull(state, jax.tree.map(back, state.pull, state.root))
-        return state._replace(damping=damping.shortened(state.damping, weight / 2))
+        # Until the next step measures it, the evidence is that of a typical coordinate.
+        typical = back(root(state.evidence) * state.typical, state.typical)
+        return state._replace(
+            pull=jax.tree.map(traced_once(back), state.pull, state.root),
+            evidence=divide(typical, state.typical) ** 2,
+            damping=damping.shortened(state.damping, weight / 2),
+        )
 
     def iterate(self, state: ConvexState) -> Vector:
-        return self.blocks.measure(_offsets(state))
+        return unmeasured(_offsets(state))
 
 
 def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:

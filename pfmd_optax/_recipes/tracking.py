@@ -1,8 +1,9 @@
 """The recipe for streams that drift."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,23 @@ import optax
 from jax.typing import ArrayLike
 
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import when
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.backend import in_order, traced_once
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context
-from pfmd_optax._core.numerics import Tree, divide, max_radius, product, saturate
-from pfmd_optax._core.recipe import Recipe, Round, real_offset, undone
+from pfmd_optax._core.numerics import (
+    Tree,
+    divide,
+    max_radius,
+    product,
+    root,
+    saturate,
+    square,
+)
+from pfmd_optax._recipes import amplifier
+from pfmd_optax._recipes.amplifier import Amplifier
+from pfmd_optax._recipes.gaps import gaps, real_offset
 from pfmd_optax._recipes.legacy import TrackingState as TrackingState  # For pickles.
+from pfmd_optax._recipes.recipe import Correction, Recipe, undone
 from pfmd_optax._recipes.scales import running_spread
 
 _ENTRIES = Blocks("coordinate")
@@ -28,6 +40,10 @@ _SEARCH = (
 )
 _SETTLING, _SETTLING_ROUNDS = 3.0, 15.0  # Its extra gain in any case, which fades as 1/t.
 _LOG_RANGE = 25.0
+# A gap below this share of a parameter may be weight decay. Steps must grow to resist a
+# decay, and must not grow against a constraint.
+_DECAY = 0.01
+_OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
 
 class _Member(NamedTuple):
@@ -64,6 +80,8 @@ class TrackerState(NamedTuple):
         rounds: The number of non-zero gradients seen.
         turns: How many of them disagreed with the last few.
         skips: The steps in a row that were skipped.
+        amplifier: The multiplier of the updates.
+        trust: The weight of the next agreement, below 1 if the last step lagged its plan.
     """
 
     offset: Tree
@@ -78,6 +96,8 @@ class TrackerState(NamedTuple):
     rounds: jax.Array
     turns: jax.Array
     skips: jax.Array
+    amplifier: Amplifier | None = None
+    trust: jax.Array | None = None
 
 
 def _step_size(state: TrackerState, own: jax.Array) -> jax.Array:
@@ -98,6 +118,15 @@ def _move(state: TrackerState) -> TrackerState:
     return state._replace(offset=_moved(state, 1.0), trace=trace)
 
 
+def _corrected(
+    size: jax.Array, trace: jax.Array, planned: jax.Array, gap: jax.Array, param: jax.Array
+) -> jax.Array:
+    """The trace with the real step in place of a planned one that was blocked."""
+    step = size * planned
+    blocked = (abs(step - gap) < abs(step) / 2) | (abs(gap) > _DECAY * abs(param))
+    return trace - saturate(jnp.where(blocked, gap, 0) / size, 2 * _LARGEST)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Tracking(Recipe):
     blocks: Blocks
@@ -116,56 +145,66 @@ class _Tracking(Recipe):
             rounds=jnp.zeros((), jnp.int32),
             turns=jnp.zeros((), jnp.int32),
             skips=jnp.zeros((), jnp.int32),
+            amplifier=amplifier.begin(self.blocks.full(start)),
+            trust=self.blocks.full(start, 1.0),
         )
 
-    def follow(
-        self, state: TrackerState, start: Tree, params: Tree
-    ) -> tuple[TrackerState, Tree]:
-        """The trace keeps the steps that really happened."""
+    def corrections(self, state: TrackerState, params: Tree) -> list[Correction]:
+        """Keeps the step sizes from growing on steps that were blocked, cut or delayed."""
 
-        def correct(state: TrackerState) -> TrackerState:
-            def leaf(
-                trace: jax.Array, own: jax.Array, meant: jax.Array, real: jax.Array
-            ) -> jax.Array:
-                return trace - saturate(
-                    (real - meant) / _step_size(state, own), 2 * _LARGEST
-                )
+        def correct(old: TrackerState, start: Tree) -> TrackerState:
+            leaves = old.trace, old.normalized, gaps(start, old.offset, params), params
+            sizes = jax.tree.map(functools.partial(_step_size, old), old.own)
+            return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
 
-            real = real_offset(start, state.offset, params)
-            return state._replace(
-                trace=jax.tree.map(leaf, state.trace, state.own, state.offset, real)
+        def weigh(old: TrackerState, start: Tree) -> TrackerState:
+            def terms(_: Any, gap: jax.Array, own: jax.Array, planned: jax.Array) -> Any:
+                real = planned - gap / _step_size(old, own)
+                moved = abs(real) > abs(planned) / 100
+                return product(real, planned), jnp.where(moved, square(planned), 0)
+
+            new, (along, whole) = self.calibrate(
+                old, start, params, terms, old.own, old.normalized
             )
+            # The share of the last step that was applied, apart from frozen coordinates.
+            share = jnp.where(whole > 0, divide(along, whole), 1)
+            trust = root(jnp.clip(2 * share, 0, 1))
+            return new._replace(trust=jax.tree.map(lambda x: x * trust, old.trust))
 
-        state = when(state.rounds > 0, correct, state)
-        return state._replace(offset=real_offset(start, state.offset, params)), start
+        def move(old: TrackerState, start: Tree) -> TrackerState:
+            # Unequal step sizes would shift the point at which a projection stops them.
+            keep = 1.0 if old.trust is None else jnp.where(old.trust < 1, _OWN_KEEP, 1)
+            offset = real_offset(start, old.offset, params)
+            return old._replace(offset=offset, own=optax.tree.scale(keep, old.own))
 
-    def advance(self, state: TrackerState, round_: Round) -> TrackerState:
-        taken, gradient, hint, _ = round_
+        return [correct, weigh, move]
+
+    def advance(
+        self, state: TrackerState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> TrackerState:
         blocks, ratio = self.blocks, divide(state.hint, hint)
         gradient = blocks.in_units(gradient, hint)
+        moving = blocks.norm(gradient) > 0
+        rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
 
-        def observe(state: TrackerState) -> TrackerState:
-            moving = blocks.norm(gradient) > 0
-            rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
+        def normalize(state: TrackerState) -> TrackerState:
             spread = jax.tree.map(
                 lambda x, g: running_spread(ratio * x, g, rounds, None, _LARGEST**-2),
                 state.spread,
                 blocks.value(gradient),
             )
-            return state._replace(spread=spread, hint=hint, rounds=rounds)
+            normalized = optax.tree.div(blocks.value(gradient), spread)
+            return state._replace(spread=spread, normalized=normalized, rounds=rounds)
 
-        def normalize(state: TrackerState) -> TrackerState:
-            return state._replace(
-                normalized=optax.tree.div(blocks.value(gradient), state.spread)
-            )
-
-        state = when(taken, normalize, when(taken, observe, state), anew=True)
-        return when(taken, _move, when(taken, self._adjust, state))
+        return in_order(state, normalize, self._adjust, _move)
 
     def _adjust(self, state: TrackerState) -> TrackerState:
         """Steps are too short if the gradient agrees with the last few, else too long."""
         total, most = self.blocks.sums(
-            lambda x, y: (product(x, y), abs(product(x, y))), state.normalized, state.trace
+            lambda x, y: (product(x, y), abs(x) * abs(y)),
+            state.normalized,
+            state.trace,
+            derived=False,
         )
         spread = running_spread(
             state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW, 0.0
@@ -173,12 +212,15 @@ class _Tracking(Recipe):
         turns = jnp.where(total < 0, optax.safe_increment(state.turns), state.turns)
         boost = _SEARCH * divide(total, most) ** 4 / (turns + 1.0)
         boost += _SETTLING / (state.rounds + _SETTLING_ROUNDS)
-        unit_trace = optax.tree.scale((1 - _TRACE_KEEP**2) ** 0.5, state.trace)
+        trust = 1.0 if state.trust is None else state.trust
+        agreement = trust * saturate(total / spread, 3)
+        unit_trace = optax.tree.scale(trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace)
         return state._replace(
             agreement_spread=spread,
             turns=turns,
-            slow=_SLOW.step(state.slow, total / spread, boost),
-            fast=_FAST.step(state.fast, total / spread),
+            trust=jax.tree.map(jnp.ones_like, state.trust),
+            slow=_SLOW.step(state.slow, agreement, boost),
+            fast=_FAST.step(state.fast, agreement),
             own=jax.tree.map(
                 _OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace)
             ),
@@ -196,7 +238,7 @@ class _Tracking(Recipe):
         )
 
     def iterate(self, state: TrackerState) -> Vector:
-        return self.blocks.measure(state.offset)
+        return unmeasured(state.offset)
 
 
 def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:

@@ -1,6 +1,7 @@
 """The recipe for neural networks and other non-convex models."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,11 @@ from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, product
-from pfmd_optax._core.recipe import Recipe, Round, real_offset, undone
-from pfmd_optax._recipes import search
+from pfmd_optax._recipes import amplifier, search
+from pfmd_optax._recipes.amplifier import Amplifier
+from pfmd_optax._recipes.gaps import real_offset
 from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look for it here.
+from pfmd_optax._recipes.recipe import Correction, Recipe, undone
 from pfmd_optax._recipes.search import Search, Survey
 
 EVERY = 5  # A survey costs as much as a step. An odd period sees both ends of a zigzag.
@@ -38,6 +41,7 @@ class TunerState(NamedTuple):
         waited: The non-zero gradients since the last review.
         hint: The largest norm of a clipped gradient so far.
         skips: The steps in a row that were skipped.
+        amplifier: The multiplier of the updates.
     """
 
     base: ForeignState
@@ -45,12 +49,7 @@ class TunerState(NamedTuple):
     waited: jax.Array
     hint: jax.Array
     skips: jax.Array
-
-
-def _as_found(base: ForeignState, context: Context) -> ForeignState:
-    if context.params is None:
-        return base
-    return base._replace(offset=real_offset(context.start, base.offset, context.params))
+    amplifier: Amplifier | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +59,8 @@ class _Tuned(Recipe):
     max_rate: Number | None
     blocks: Blocks
 
+    attenuates = True
+
     @property
     def reads(self) -> set[str]:
         return self.base.reads
@@ -68,23 +69,34 @@ class _Tuned(Recipe):
         base = self.base.init(start)
         for kind in _OWN_ITERATE:
             if any(True for _ in trees.find(base.inner, kind)):
-                raise ValueError(
-                    f"`base` has a {kind.__name__}, and leads the parameters to an iterate "
-                    "of its own, so its updates cannot be rescaled. Put `tuned` inside it, "
-                    "as in `optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0)), 1.0)`."
+                warnings.warn(
+                    f"`base` has a {kind.__name__}, so it keeps an iterate of its own, and "
+                    "rescaling its updates may give wrong weights. Put `tuned` inside it: "
+                    "`optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0)), 1.0)`.",
+                    stacklevel=4,
                 )
+                break
         return TunerState(
             base=base,
             search=self._limited(search.begin(self.blocks.full(start, self.first_rate))),
             waited=jnp.full((), EVERY, jnp.int32),
             hint=self.blocks.full(start),
             skips=jnp.zeros((), jnp.int32),
+            amplifier=amplifier.begin(self.blocks.full(start)),
         )
 
-    def advance(self, state: TunerState, round_: Round) -> TunerState:
-        taken, gradient, hint, context = round_
+    def corrections(self, state: TunerState, params: Tree) -> list[Correction]:
+        def move(state: TunerState, start: Tree) -> TunerState:
+            offset = real_offset(start, state.base.offset, params)
+            return state._replace(base=state.base._replace(offset=offset))
+
+        return [lambda x, start: self.calibrate(x, start, params)[0], move]
+
+    def advance(
+        self, state: TunerState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> TunerState:
         norm = self.blocks.norm(gradient)
-        counts = taken & (norm > 0)
+        counts = norm > 0
         room = jnp.where(
             counts, jnp.maximum(divide(hint, _SHRUNK * norm), 1), state.search.boost
         )
@@ -93,11 +105,9 @@ class _Tuned(Recipe):
         )
         gradient = self.blocks.scale(gradient, found.boost)
 
-        def review(old: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
-            found, waited = old
-            seen = self._survey(
-                _as_found(state.base, context), gradient, hint, context, state.hint == 0
-            )
+        def review(state: TunerState) -> TunerState:
+            found, waited = state.search, state.waited
+            seen = self._survey(state.base, gradient, hint, context, state.hint == 0)
             # A base such as `MultiSteps` may be at rest. The survey then stays due.
             ready = (seen.pace > 0) & (seen.distance > 0)
             steps = jnp.where(waited == EVERY, EVERY, 1).astype(hint.dtype)
@@ -105,26 +115,25 @@ class _Tuned(Recipe):
             early = optax.tree.where(
                 state.hint == 0, search.before_moving(found, seen), found
             )
-            return optax.tree.where(ready, reviewed, early), jnp.where(ready, 0, EVERY)
+            found = self._limited(optax.tree.where(ready, reviewed, early))
+            return state._replace(search=found, waited=jnp.where(ready, 0, EVERY))
 
-        waited = state.waited + counts
-        found, waited = when(counts & (waited >= EVERY), review, (found, waited))
-        found = self._limited(found)
+        def step(state: TunerState) -> TunerState:
+            rate = state.search.rate
+            base, _ = self.base.step(state.base, gradient, context.indirect(), rate)
+            return state._replace(base=base)
 
-        def step(base: ForeignState) -> ForeignState:
-            return self.base.step(
-                _as_found(base, context), gradient, context.indirect(), found.rate
-            )[0]
-
-        hint = jnp.where(taken, hint, state.hint)
-        return TunerState(when(taken, step, state.base), found, waited, hint, state.skips)
+        state = state._replace(search=found, waited=state.waited + counts)
+        return step(when(counts & (state.waited >= EVERY), review, state))
 
     def _limited(self, found: Search) -> Search:
         """A boost lengthens the steps of a base like SGD, so it counts toward the limit."""
         if self.max_rate is None:
             return found
         rate = jnp.minimum(found.rate, self.max_rate).astype(found.rate.dtype)
-        boost = jnp.minimum(found.boost, self.max_rate / rate).astype(rate.dtype)
+        boost = jnp.minimum(
+            found.boost, jnp.maximum(divide(self.max_rate, rate), 1)
+        ).astype(rate.dtype)
         return found._replace(rate=rate, boost=boost)
 
     def _survey(
@@ -170,7 +179,7 @@ class _Tuned(Recipe):
         # The step had twice this rate, and momentum has since decayed by up to a sixth.
         offset = jax.tree.map(
             lambda w, u: keep * w - 2.4 * rate * undone(attempt) * jnp.nan_to_num(u),
-            _as_found(state.base, context).offset,
+            state.base.offset,
             momentum,
         )
         rate = jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)
@@ -206,8 +215,9 @@ def tuned(
 
     Args:
         base: An Optax optimizer whose updates are steps. Its decoupled weight decay is
-            scaled by the rate, as usual. One that leads to an iterate of its own, such as
-            `schedule_free`, `sam` or `mechanize`, goes around `tuned` and is refused here.
+            scaled by the rate, as usual. One that keeps an iterate of its own, such as
+            `schedule_free`, `sam` or `mechanize`, belongs around `tuned`. Here it gets a
+            warning.
         first_rate: Where the search starts. It should be too small.
         max_rate: A ceiling on the rate, or None.
         axis_name: The mesh axes over which `shard_map` splits the parameters.

@@ -8,14 +8,14 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, InPasses, Learner, Pass, Report, Summed
+from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.numerics import Tree
 
 
 @dataclasses.dataclass(frozen=True)
-class Add(InPasses):
+class Add(Learner):
     """The learner of `add`."""
 
     members: tuple[Learner, ...]
@@ -28,25 +28,18 @@ class Add(InPasses):
     def init(self, start: Tree) -> tuple[Any, ...]:
         return tuple(member.init(start) for member in self.members)
 
-    @property
-    def passes(self) -> list[Pass]:
-        return [
-            functools.partial(self._of_member, i, one)
-            for i, member in enumerate(self.members)
-            for one in member.passes
-        ]
-
-    def _of_member(
-        self, i: int, step: Pass, state: tuple[Any, ...], gradient: Vector, context: Context
+    def step(
+        self, state: tuple[Any, ...], gradient: Vector, context: Context
     ) -> tuple[tuple[Any, ...], Report]:
         context = context.indirect(Summed) if len(self.members) > 1 else context
-        new, report = step(state[i], gradient, context)
-        return (*state[:i], new, *state[i + 1 :]), report
+        pairs = zip(self.members, state, strict=True)
+        new, reports = zip(*(x.step(s, gradient, context) for x, s in pairs), strict=True)
+        return new, functools.reduce(Report.merge, reports)
 
     def iterate(self, state: tuple[Any, ...]) -> Vector:
         pairs = zip(self.members, state, strict=True)
         values = (self.blocks.value(member.iterate(s)) for member, s in pairs)
-        return self.blocks.measure(functools.reduce(optax.tree.add, values))
+        return unmeasured(functools.reduce(optax.tree.add, values))
 
 
 def add(

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState, adapt
-from pfmd_optax._core.backend import when
+from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Conditional, Context, Report
+from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._reductions.wrapper import Wrapper
+from pfmd_optax._reductions.wrapper import PassThrough
 
 
 class AverageState(NamedTuple):
@@ -31,32 +30,37 @@ class AverageState(NamedTuple):
     rounds: jax.Array
 
 
-class _Average(Wrapper, Conditional):
+class _Average(PassThrough):
     def init(self, start: Tree) -> AverageState:
         mean = optax.tree.zeros_like(start)
         return AverageState(self.inner.init(start), mean, jnp.zeros((), jnp.int32))
 
-    def step_if(
-        self, taken: ArrayLike, state: AverageState, gradient: Vector, context: Context
+    def step(
+        self, state: AverageState, gradient: Vector, context: Context
     ) -> tuple[AverageState, Report]:
-        def include(state: AverageState) -> AverageState:
+        def include(state: AverageState, report: Report) -> tuple[AverageState, Report]:
             rounds = jnp.asarray(optax.safe_increment(state.rounds))
             played = self.blocks.value(self.iterate(state))
             mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
-            return AverageState(state.inner, mean, rounds)
+            return AverageState(state.inner, mean, rounds), report
 
-        state = when(taken, include, state)
-        inner, report = self.inner.step_if(taken, state.inner, gradient, context)
-        return state._replace(inner=inner), report
+        def learn(state: AverageState, _: Report) -> tuple[AverageState, Report]:
+            inner, report = self.inner.step(state.inner, gradient, context)
+            return state._replace(inner=inner), report
+
+        before = state, Report.empty(self.blocks, context.start)
+        return in_order(before, lambda x: include(*x), lambda x: learn(*x))
 
     def follow(
         self, state: AverageState, start: Tree, params: Tree
-    ) -> tuple[AverageState, Tree]:
-        inner, moved = self.inner.follow(state.inner, start, params)
-        if moved is not start:
-            mean = jax.tree.map(lambda m, a, b: m + (a - b), state.mean, start, moved)
-            state = state._replace(mean=mean)
-        return state._replace(inner=inner), moved
+    ) -> tuple[AverageState, Tree, jax.Array | None]:
+        state, moved, factor = super().follow(state, start, params)
+        if moved is start:
+            return state, start, factor
+        shift = jax.tree.map(
+            lambda a, b: jnp.where(jnp.isfinite(a), a - b, 0), start, moved
+        )
+        return state._replace(mean=optax.tree.add(state.mean, shift)), moved, factor
 
 
 def average(

@@ -1,7 +1,5 @@
 """Clipping to the largest gradient so far, the outer link of Algorithm 5."""
 
-import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Norm, Scalars, Vector
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.hints import read_hint, write_hint
-from pfmd_optax._core.learner import Context, InPasses, Pass, Report, in_turn
+from pfmd_optax._core.hints import write_hint
+from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._reductions.wrapper import Wrapper
+from pfmd_optax._reductions.wrapper import PassThrough
 
 
 class ClippingState(NamedTuple):
@@ -29,51 +28,47 @@ class ClippingState(NamedTuple):
     hint: Scalars
 
 
-@dataclasses.dataclass(frozen=True)
-class ClipToHints(Wrapper, InPasses):
-    """The learner of `clip_to_hints`. One that `listens` also takes a larger `hint`."""
-
-    listens: bool = False
+class ClipToHints(PassThrough):
+    """The learner of `clip_to_hints`."""
 
     @property
     def reads(self) -> set[str]:
-        return self.inner.reads | {"hint"} if self.listens else self.inner.reads - {"hint"}
+        return self.inner.reads - {"hint"}
 
     def init(self, start: Tree) -> ClippingState:
         return ClippingState(self.inner.init(start), self.blocks.full(start))
 
-    @property
-    def passes(self) -> list[Pass]:
-        inside = [functools.partial(self._inside, x) for x in self.inner.passes]
-        passes: list[Pass] = [*inside, self._count, self._raise]
-        return passes if self.blocks.entrywise else [functools.partial(in_turn, passes)]
+    def next_hint(self, hint: Scalars, gradient: Vector, context: Context) -> Scalars:
+        return jax.tree.map(jnp.maximum, hint, self.blocks.norm(gradient))
 
-    def _next_hint(
+    def inner_step(
         self, state: ClippingState, gradient: Vector, context: Context
-    ) -> Scalars:
-        hint = jax.tree.map(jnp.maximum, state.hint, self.blocks.norm(gradient))
-        if self.listens and context.extra.get("hint") is not None:
-            return jax.tree.map(jnp.maximum, hint, read_hint(self.blocks, context))
-        return hint
+    ) -> tuple[Any, Report]:
+        hint = self.next_hint(state.hint, gradient, context)
+        clipped = self.blocks.clip(gradient, state.hint)
+        return self.inner.step(state.inner, clipped, write_hint(self.blocks, context, hint))
 
-    def _inside(
-        self, step: Pass, state: ClippingState, gradient: Vector, context: Context
-    ) -> tuple[ClippingState, Report]:
-        blocks, hint = self.blocks, self._next_hint(state, gradient, context)
-        context = write_hint(blocks, context, hint)._replace(bound=state.hint)
-        inner, report = step(state.inner, blocks.clip(gradient, state.hint), context)
-        return state._replace(inner=inner), report
-
-    def _count(
+    def step(
         self, state: ClippingState, gradient: Vector, context: Context
     ) -> tuple[ClippingState, Report]:
-        return state, Report(self.blocks.exceeds(gradient, state.hint))
+        def learn(state: ClippingState, _: Report) -> tuple[ClippingState, Report]:
+            inner, report = self.inner_step(state, gradient, context)
+            return state._replace(inner=inner), report
 
-    def _raise(
-        self, state: ClippingState, gradient: Vector, context: Context
-    ) -> tuple[ClippingState, Report]:
-        hint = self._next_hint(state, gradient, context)
-        return state._replace(hint=hint), Report()
+        def count(state: ClippingState, report: Report) -> tuple[ClippingState, Report]:
+            return state, report.merge(Report(self.blocks.exceeds(gradient, state.hint)))
+
+        def store(state: ClippingState, report: Report) -> tuple[ClippingState, Report]:
+            return state._replace(
+                hint=self.next_hint(state.hint, gradient, context)
+            ), report
+
+        before = state, Report.empty(self.blocks, context.start)
+        if not self.blocks.entrywise:
+            return store(*count(*learn(*before)))
+        return in_order(
+            before, lambda x: learn(*x), lambda x: count(*x), lambda x: store(*x)
+        )
 
 
 def clip_to_hints(

@@ -10,9 +10,9 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Norm, Vector
+from pfmd_optax._core.blocks import AxisName, Norm, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import STRUCTURE, Context, Report
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._reductions.surrogate import surrogate
 from pfmd_optax._reductions.wrapper import Wrapper
@@ -30,9 +30,18 @@ class ConstrainState(NamedTuple):
     played: Tree
 
 
+def _finite(tree: Tree, start: Tree) -> Tree:
+    """The tree with 0 where the start is infinite, as in an attention mask."""
+    return jax.tree.map(lambda x, s: jnp.where(jnp.isfinite(s), x, 0), tree, start)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Constrain(Wrapper):
     projection: Callable[[Tree], Tree]
+
+    @property
+    def reads(self) -> set[str]:
+        return self.inner.reads | {STRUCTURE}
 
     def init(self, start: Tree) -> ConstrainState:
         return ConstrainState(self.inner.init(start), optax.tree.zeros_like(start))
@@ -49,16 +58,19 @@ class _Constrain(Wrapper):
             return gap > 4 * jnp.finfo(gap.dtype).eps * (a + b)
 
         outside = jax.tree.map(
-            beyond_rounding, *map(blocks.norm, (gap, free, blocks.measure(start)))
+            beyond_rounding,
+            *map(blocks.norm, (gap, free, blocks.measure(_finite(start, start)))),
         )
         inner, report = self.inner.step(
             state.inner, surrogate(blocks, gradient, gap, outside), context.indirect()
         )
         point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
-        return ConstrainState(inner, optax.tree.sub(self.projection(point), start)), report
+        return ConstrainState(
+            inner, _finite(optax.tree.sub(self.projection(point), start), start)
+        ), report
 
     def iterate(self, state: ConstrainState) -> Vector:
-        return self.blocks.measure(state.played)
+        return unmeasured(state.played)
 
 
 def constrain(

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import when
-from pfmd_optax._core.blocks import AxisName, Vector
+from pfmd_optax._core.blocks import AxisName, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
-from pfmd_optax._core.learner import Conditional, Context, Report, guarded
+from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, real_dtype, saturate
 from pfmd_optax._reductions.wrapper import Wrapper
 
@@ -35,15 +34,15 @@ class LazyState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lazy(Wrapper, Conditional):
+class _Lazy(Wrapper):
     every: int
 
     def init(self, start: Tree) -> LazyState:
         pending, played = optax.tree.zeros_like(start), optax.tree.zeros_like(start)
         return LazyState(self.inner.init(start), pending, jnp.zeros((), jnp.int32), played)
 
-    def step_if(
-        self, taken: ArrayLike, state: LazyState, gradient: Vector, context: Context
+    def step(
+        self, state: LazyState, gradient: Vector, context: Context
     ) -> tuple[LazyState, Report]:
         blocks = self.blocks
         context = context.indirect() if self.every > 1 else context
@@ -52,29 +51,30 @@ class _Lazy(Wrapper, Conditional):
             context = context.with_extra(hint=hint)
         limit = float(jnp.finfo(real_dtype(context.start)).max) / 2**20  # Finite norms.
 
-        def accumulate(pending: Tree) -> Tree:
-            return jax.tree.map(
-                lambda x, g: saturate(jnp.where(state.waited > 0, x, 0) + g, limit),
-                pending,
-                blocks.value(gradient),
-            )
-
-        pending = when(taken, accumulate, state.pending)
-        waited = state.waited + taken
-        due = waited >= self.every
-        total = blocks.measure(pending, any_scale=True)
-        inner, report = guarded(due, self.inner.step, costly=True)(
-            state.inner, total, context
+        pending = jax.tree.map(
+            lambda x, g: saturate(jnp.where(state.waited > 0, x, 0) + g, limit),
+            state.pending,
+            blocks.value(gradient),
         )
+        waited = state.waited + 1
+        due = waited >= self.every
 
-        def refresh(_: Tree) -> Tree:
-            return blocks.value(self.inner.iterate(inner))
+        def learn(before: tuple[Any, Report]) -> tuple[Any, Report]:
+            total = blocks.measure(pending, any_scale=True)
+            return self.inner.step(before[0], total, context)
 
-        played = when(due, refresh, state.played, costly=True, anew=True)
+        before = state.inner, Report.empty(self.blocks, context.start)
+        inner, report = when(due, learn, before, costly=True)
+        played = when(
+            due,
+            lambda _: blocks.value(self.inner.iterate(inner)),
+            state.played,
+            costly=True,
+        )
         return LazyState(inner, pending, jnp.where(due, 0, waited), played), report
 
     def iterate(self, state: LazyState) -> Vector:
-        return self.blocks.measure(state.played)
+        return unmeasured(state.played)
 
 
 def lazy(

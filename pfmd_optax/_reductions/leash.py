@@ -53,7 +53,8 @@ class _Leash(Wrapper):
     def step(
         self, state: LeashState, gradient: Vector, context: Context
     ) -> tuple[LeashState, Report]:
-        blocks, free = self.blocks, self.inner.iterate(state.inner)
+        blocks = self.blocks
+        free = blocks.measured(self.inner.iterate(state.inner))
         taut = jax.tree.map(jnp.greater, blocks.norm(free), _radius(state))
         inner, report = self.inner.step(
             state.inner, surrogate(blocks, gradient, free, taut), context.indirect()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree
@@ -58,8 +58,7 @@ class _Product(Learner):
     def iterate(self, state: ProductState) -> Vector:
         beta = self.blocks.value(self.magnitude.iterate(state.magnitude))
         x = self.direction.iterate(state.direction)
-        signed = x._replace(tree=optax.tree.scale(jnp.sign(beta), x.tree))
-        return self.blocks.scale(signed, jnp.abs(beta))
+        return unmeasured(optax.tree.scale(beta, self.blocks.value(x)))
 
 
 def magnitude_direction(

@@ -4,13 +4,17 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+from jax.typing import ArrayLike
+
 from pfmd_optax._core.blocks import Blocks, Vector
-from pfmd_optax._core.learner import Learner
+from pfmd_optax._core.learner import Context, Learner
+from pfmd_optax._core.numerics import Tree
 
 
 @dataclasses.dataclass(frozen=True)
 class Wrapper(Learner):
-    """Has its learner's blocks and, unless it says otherwise, its iterate."""
+    """Has its learner's blocks and extra arguments."""
 
     inner: Learner
 
@@ -22,5 +26,21 @@ class Wrapper(Learner):
     def reads(self) -> set[str]:
         return self.inner.reads
 
+
+class PassThrough(Wrapper):
+    """Plays its learner's iterate unchanged, so it skips and follows as that does."""
+
     def iterate(self, state: Any) -> Vector:
         return self.inner.iterate(state.inner)
+
+    def skip(
+        self, state: Any, skipped: jax.Array, context: Context
+    ) -> tuple[Any, ArrayLike]:
+        inner, moved = self.inner.skip(state.inner, skipped, context)
+        return state._replace(inner=inner), moved
+
+    def follow(
+        self, state: Any, start: Tree, params: Tree
+    ) -> tuple[Any, Tree, jax.Array | None]:
+        inner, start, factor = self.inner.follow(state.inner, start, params)
+        return state._replace(inner=inner), start, factor

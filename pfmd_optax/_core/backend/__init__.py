@@ -1,23 +1,35 @@
-"""How each thing that a step asks for is best compiled. Nothing outside this package knows.
+"""Chooses how a step is compiled for each platform, with public JAX only.
 
 A CPU gains from branches: they skip rare work, and they stop XLA from copying a state that
 it could write in place. An accelerator may wait for the host at every branch, so it gets
 none. The choice is made at lowering, and both paths give the same results.
 """
 
-from pfmd_optax._core.backend.conditions import after, when
+from pfmd_optax._core.backend.conditions import (
+    after,
+    if_needed,
+    in_order,
+    select,
+    when,
+)
 from pfmd_optax._core.backend.elementary import expm1, rounded
+from pfmd_optax._core.backend.packing import call_packed
 from pfmd_optax._core.backend.sums import for_member, norm_at_any_scale, sum_members, totals
 from pfmd_optax._core.backend.tracing import loops, traced_once
-from pfmd_optax._core.backend.versions import vary, varying_axes
+from pfmd_optax._core.backend.versions import reshard, vary, varying_axes
 
 __all__ = [
     "after",
+    "call_packed",
     "expm1",
     "for_member",
+    "if_needed",
+    "in_order",
     "loops",
     "norm_at_any_scale",
+    "reshard",
     "rounded",
+    "select",
     "sum_members",
     "totals",
     "traced_once",

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -13,26 +14,21 @@ from pfmd_optax._core.backend.conditions import when
 from pfmd_optax._core.backend.tracing import by_platform, traced_once
 
 T = TypeVar("T")
-_SMALL_LEAF = 2**12  # Below this, a CPU compiles three kernels for a sum.
-_PACK = 24
 
 
-def _packed_sums(terms: Sequence[jax.Array]) -> list[jax.Array]:
-    """Adds small arrays of one type before it sums their entries."""
-    alike = collections.defaultdict(list)
-    for x in terms:
-        alike[jax.typeof(x)].append(x)
-    packs = (
-        same[i : i + _PACK] for same in alike.values() for i in range(0, len(same), _PACK)
+def _pairwise(parts: list[jax.Array]) -> jax.Array:
+    """The sum, as a balanced tree. XLA simplifies a long chain one link at a time."""
+    half = len(parts) // 2
+    return (
+        jax.lax.add(_pairwise(parts[:half]), _pairwise(parts[half:])) if half else parts[0]
     )
-    return [jnp.sum(functools.reduce(jnp.add, pack)) for pack in packs]
 
 
 def _total_by_axes(parts: Iterable[jax.Array]) -> list[jax.Array]:
     alike = collections.defaultdict(list)
     for x in parts:
         alike[versions.varying_axes(x)].append(x)
-    return [functools.reduce(jnp.add, alike[axes]) for axes in sorted(alike, key=_names)]
+    return [_pairwise(alike[axes]) for axes in sorted(alike, key=_names)]
 
 
 def _names(axes: Iterable[Any]) -> list[str]:
@@ -47,62 +43,61 @@ def totals(
 ) -> list[list[jax.Array]]:
     """The sum of each term over all leaves, in one part for each way they are split.
 
-    If the first array of a leaf is `derived` on the spot, a CPU writes it out. Each large
-    leaf then waits for the one before, so that all can use one temporary array. They do not
-    wait for a running total, whose chain of additions XLA would copy into every kernel.
+    If the terms are `derived` by more than a product of stored arrays, a CPU writes them
+    out. Each leaf then waits for the one before, so that all can use one temporary array.
     """
-    terms = traced_once(terms)
     summed = traced_once(lambda *arrays: [jnp.sum(x) for x in terms(*arrays)])
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)
         return [_total_by_axes(column) for column in columns]
 
-    def thrifty() -> list[list[jax.Array]]:
-        rows, last = [], None
-        for first, *rest in leaves:
-            if first.size < _SMALL_LEAF:
-                rows.append(terms(first, *rest))
-                continue
-            if last is not None and versions.varying_axes(last) <= versions.varying_axes(
-                first
-            ):
-                first = jnp.where(jnp.isnan(last), 0, first)
-            rows.append(summed(first, *rest))
-            last = sum(rows[-1]) if derived else None
-        return [_total_by_axes(_packed_sums(column)) for column in zip(*rows, strict=True)]
+    @traced_once
+    def waiting(last: jax.Array, *arrays: jax.Array) -> jax.Array:
+        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*arrays)))
+        return jnp.sum(stacked, axis=range(1, stacked.ndim))
 
-    return by_platform(thrifty, plain) if len(leaves) > 1 else plain()
+    def in_turn() -> list[list[jax.Array]]:
+        rows: dict[Any, list[jax.Array]] = collections.defaultdict(list)
+        for arrays in leaves:
+            alike = rows[tuple(map(versions.varying_axes, arrays))]
+            alike.append(waiting(alike[-1] if alike else jnp.zeros(1), *arrays))
+        parts = _total_by_axes(itertools.chain(*rows.values()))
+        return [list(column) for column in zip(*parts, strict=True)]
+
+    return by_platform(in_turn, plain) if derived and len(leaves) > 1 else plain()
 
 
-def norm_at_any_scale(norm: Callable[[Any], jax.Array]) -> jax.Array:
-    """Norms whose squares may overflow or underflow.
+def norm_at_any_scale(norms: Callable[..., list[jax.Array]], like: jax.Array) -> jax.Array:
+    """Norms whose squares may overflow or underflow, with the type of `like`.
 
-    `norm(scale)` measures the entries times the scale, which is None for 1. A CPU measures
-    again where it must. An accelerator measures at three scales in one pass.
+    `norms(*scales)` measures the entries times each scale, which is None for 1. A CPU
+    measures again where it must. An accelerator measures at three scales in one pass.
     """
-    plain = norm(None)
-    span = jnp.finfo(plain.dtype).maxexp
-    small, large = plain < 2.0 ** (-span // 4), jnp.isinf(plain)
-    shift = jnp.full_like(plain, 2.0 ** (span * 11 // 16))
-
-    def at(scale: jax.Array) -> jax.Array:
-        return norm(scale) / scale
+    span = jnp.finfo(like.dtype).maxexp
+    least, shift = 2.0 ** (-span // 4), jnp.full_like(like, 2.0 ** (span * 11 // 16))
 
     def again() -> jax.Array:
+        (plain,) = norms(None)
+        small, large = plain < least, jnp.isinf(plain)
         scale = jnp.where(small, shift, jnp.where(large, 1 / shift, 1))
-        return when(jnp.any(small | large), lambda _: at(scale), plain, costly=True)
+        return when(jnp.any(small | large), lambda _: norms(scale)[0] / scale, plain)
 
     def at_once() -> jax.Array:
-        return jnp.where(small, at(shift), jnp.where(large, at(1 / shift), plain))
+        plain, up, down = norms(None, shift, 1 / shift)
+        return jnp.where(
+            plain < least, up / shift, jnp.where(jnp.isinf(plain), down * shift, plain)
+        )
 
     return by_platform(again, at_once)
 
 
 @jax.jit
-def sum_members(stacked: jax.Array) -> jax.Array:
+def sum_members(stacked: jax.Array, weights: jax.Array | None = None) -> jax.Array:
     """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
-    return functools.reduce(jnp.add, stacked)
+    return functools.reduce(
+        jnp.add, stacked if weights is None else map(jnp.multiply, stacked, weights)
+    )
 
 
 def for_member(tree: T, member: jax.Array) -> T:

@@ -24,3 +24,15 @@ def vary(tree: Any, axes: Iterable[Hashable]) -> Any:
         return vars(jax.lax)["pvary"](x, missing)
 
     return jax.tree.map(cast, tree)
+
+
+def reshard(x: Any, sharding: Any) -> Any:
+    """The same value, split over explicit mesh axes as the sharding of a type says.
+
+    A constant's type has no mesh, which `vmap` over such an axis needs, so it gets one.
+    """
+    if sharding.mesh.empty:
+        sharding = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+    if not sharding.mesh.explicit_axes or jax.typeof(x).sharding == sharding:
+        return x
+    return jax.sharding.reshard(x, sharding)

@@ -1,0 +1,116 @@
+"""Cancels a constant factor that a later transformation applies to a recipe's updates.
+
+A recipe learns from the parameters' real movement, so after `optax.scale(0.01)` it would
+take 99% of each step for undone. We measure the factor when the parameters first move, and
+multiply the updates by its inverse. From then on that multiplier can only return toward 1,
+so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core.numerics import Tree, divide, product
+
+# Factors from 16 down to 1/256 are cancelled in full. `mechanize` starts from a far smaller
+# one, and never settles unless it has to raise that itself.
+_FEWEST, _MOST = -4.0, 8.0
+_LONGEST = 1 / 4  # While nothing moves, updates rise to this share of the parameters' size.
+_GIVEN_UP = 1e30
+
+
+class Amplifier(NamedTuple):
+    """The multiplier of a recipe's updates.
+
+    Attributes:
+        doublings: Its logarithm to base 2.
+        distance: The parameters' last known distance from the start.
+        farthest: The largest such distance, or 1e30 if no update could move them.
+    """
+
+    doublings: jax.Array
+    distance: jax.Array
+    farthest: jax.Array
+
+
+def begin(zero: jax.Array) -> Amplifier:
+    return Amplifier(*(jnp.zeros_like(zero) for _ in Amplifier._fields))
+
+
+def switched_off(like: jax.Array) -> Amplifier:
+    """For a run that is under way with no multiplier."""
+    return begin(like)._replace(farthest=jnp.full_like(like, _GIVEN_UP))
+
+
+def factor(state: Amplifier | None) -> jax.Array | None:
+    return None if state is None else jnp.exp2(state.doublings)
+
+
+def is_waiting(state: Amplifier | None) -> jax.Array | bool:
+    """Whether the parameters have yet to move the way that was planned."""
+    return state is not None and (state.distance == 0) & (state.farthest < _GIVEN_UP)
+
+
+def mean_distance(state: Amplifier | None, params: Tree) -> jax.Array | float:
+    return 0.0 if state is None else state.distance / float(max(optax.tree.size(params), 1))
+
+
+def terms(
+    state: Amplifier | None,
+    planned: jax.Array,
+    gap: jax.Array,
+    start: jax.Array,
+    param: jax.Array,
+) -> list[jax.Array]:
+    """One leaf's terms of the sums that `update` takes. Frozen entries add no distance."""
+    moved, length = (
+        param != start,
+        abs(planned) * jnp.exp2(0.0 if state is None else state.doublings),
+    )
+    real = jnp.maximum(abs(planned) + product(jnp.sign(planned), gap), 0)
+    return [
+        jnp.where(moved, abs(planned), 0),
+        jnp.where(moved, real, 0),
+        jnp.where(gap == 0, 0, _LONGEST * abs(start) - length),
+    ]
+
+
+def update(
+    state: Amplifier | None,
+    planned: jax.Array,
+    real: jax.Array,
+    room: jax.Array,
+    attenuates: bool,
+) -> Amplifier | None:
+    """The amplifier, given the planned and the real distance from the start.
+
+    While nothing has moved, `room` is how much longer the last update might have been.
+    With `attenuates`, the multiplier falls below 1 if momentum overshoots the plan.
+    """
+    if state is None:
+        return None
+    doublings, before, farthest = state
+    planned, real = jax.lax.stop_gradient((planned, real))
+    ratio = jnp.where(planned == real, 1, divide(real - before, planned - before))
+    excess = jnp.round(2 * jnp.log2(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) / 2
+
+    # Rounding or a decay may have swallowed the update. So may `apply_every`, which will
+    # apply it later, so the rise starts slowly: twofold in 65 steps, a thousandfold in 140.
+    higher = 1.03 * jnp.maximum(doublings, 0) + 0.005
+    probing = jnp.where(room > 0, higher, jnp.where(room < 0, 0, doublings))
+    measured = jnp.clip(doublings - excess, _FEWEST, jnp.maximum(doublings, _MOST))
+    first = jnp.where(real > 0, measured, probing)
+    given_up = is_waiting(state) & (real == 0) & (room < 0) & (doublings > 0)
+
+    # Lag and noise spoil the ratio, least so on new ground. A high multiplier cannot wait.
+    outward = planned > jnp.where((doublings > 0) & (excess >= 1), before, farthest)
+    change = jnp.where(outward & (ratio > 0), jnp.clip(excess, -1, 1), 0)
+    least = _FEWEST if attenuates else jnp.minimum(doublings, 0)
+    later = jnp.clip(doublings - change, least, jnp.maximum(doublings, 0))
+    return Amplifier(
+        doublings=jnp.where(is_waiting(state), first, later),
+        distance=real,
+        farthest=jnp.where(given_up, _GIVEN_UP, jnp.maximum(farthest, real)),
+    )

@@ -1,0 +1,142 @@
+"""A recipe can take Adam's place in any chain: where Adam converges, so does the recipe."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from optax import contrib
+
+import pfmd_optax as pfmd
+from tests.catalog import each_recipe
+from tests.helpers import feed
+
+STEPS = 4000
+OPTIMIZERS = {
+    "adam": lambda rate, b1: optax.adam(rate, b1),
+    "adaptive": lambda *_: pfmd.adaptive(),
+    "tracking": lambda *_: pfmd.tracking(),
+    "tuned": lambda _, b1: pfmd.tuned(optax.adam(1.0, b1)),
+}
+COSINE = optax.cosine_decay_schedule(1.0, STEPS)
+WARM_UP = optax.warmup_cosine_decay_schedule(0.0, 1.0, STEPS // 10, STEPS)
+
+
+def project(projection):
+    def update(updates, state, params):
+        moved = projection(optax.apply_updates(params, updates))
+        return optax.tree.sub(moved, params), state
+
+    return optax.GradientTransformation(optax.init_empty_state, update)
+
+
+def after(transformation, rate=0.03):
+    """`make(rate, b1)` builds Adam at that rate, or a recipe, which ignores it."""
+    return lambda make: optax.chain(make(rate, 0.9), transformation)
+
+
+CHAINS = {
+    **{f"scale {x}": after(optax.scale(x), 0.03 / x) for x in (0.01, 0.1, 0.5, 10)},
+    "cosine": after(optax.scale_by_schedule(COSINE)),
+    "warm-up": after(optax.scale_by_schedule(WARM_UP)),
+    "ema 0.9": after(optax.ema(0.9)),
+    "ema 0.99": after(optax.ema(0.99), 0.01),
+    "trace": after(optax.trace(0.9), 0.003),
+    "clip by norm": after(optax.clip_by_global_norm(0.02)),
+    "weight decay": after(optax.add_decayed_weights(-1e-3)),
+    "apply_every": after(optax.apply_every(4)),
+    "freeze": after(optax.freeze({"w": False, "b": True})),
+    "non-negative": after(optax.keep_params_nonnegative()),
+    "ball": after(project(lambda p: optax.projections.projection_l2_ball(p, 5.0))),
+    "MultiSteps": lambda make: optax.MultiSteps(make(0.03, 0.9), 4),
+    "apply_if_finite": lambda make: optax.apply_if_finite(make(0.03, 0.9), 3),
+    "lookahead": lambda make: optax.lookahead(make(0.03, 0.9), 5, 0.5),
+    "flatten": lambda make: optax.flatten(make(0.03, 0.9)),
+    "mechanize": lambda make: contrib.mechanize(make(1.0, 0.9)),
+    "schedule_free": lambda make: contrib.schedule_free(make(0.1, 0.0), 1.0),
+}
+CONSTRAINED = {"freeze", "non-negative", "ball"}
+
+
+def problems():
+    """Starts and batches of two noisy regressions, for two seeds each.
+
+    The first has mixed weights up to 8. In the second every weight must rise from 1 to 3,
+    against any decay.
+    """
+    for rng in map(np.random.default_rng, range(2)):
+        noise = rng.normal(0, 0.5, (STEPS, 10))
+        x = np.concatenate([rng.normal(size=(STEPS, 10, 5)), np.ones((STEPS, 10, 1))], -1)
+        start = {"w": rng.normal(1, 0.2, 5), "b": np.ones(1)}
+        yield start, (x, x @ [2.0, -8.0, 0.5, 4.0, -1.0, 3.0] + noise)
+        x = np.tile(5**0.5 * np.eye(5, 6), (STEPS, 2, 1))
+        yield {"w": np.ones(5), "b": np.zeros(1)}, (x, x @ np.full(6, 3.0) + noise)
+
+
+def loss(params, batch):
+    return optax.l2_loss(batch[0] @ jnp.append(params["w"], params["b"]), batch[1]).mean()
+
+
+@functools.cache
+def losses(chain, name):
+    """For each problem, the loss at the start and its mean over the last tenth."""
+    optimizer = CHAINS[chain](OPTIMIZERS[name])
+
+    def step(carry, batch):
+        params, state = carry
+        value, grads = jax.value_and_grad(loss)(getattr(params, "fast", params), batch)
+        updates, state = optimizer.update(grads, state, params)
+        return (optax.apply_updates(params, updates), state), value
+
+    @jax.jit
+    def run(start, batches):
+        params = optax.LookaheadParams.init_synced(start) if chain == "lookahead" else start
+        _, values = jax.lax.scan(step, (params, optimizer.init(params)), batches)
+        return loss(start, batches), values[-STEPS // 10 :].mean()
+
+    return np.array([run(*jax.tree.map(np.float32, x)) for x in problems()]).T
+
+
+@each_recipe
+@pytest.mark.parametrize("chain", CHAINS)
+def test_where_adam_converges_a_recipe_does(chain, name):
+    (first, adam), (_, ours) = losses(chain, "adam"), losses(chain, name)
+    # The noise leaves a loss of 0.125, and a constraint leaves more.
+    assert (adam < (0.7 * first if chain in CONSTRAINED else 0.2)).all()
+    assert (ours < adam + 0.03 * first).all()
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(pfmd.adaptive(), optax.scale(0.5)),
+        optax.chain(pfmd.tuned(optax.adam(1.0)), optax.scale(0.1)),
+        contrib.mechanize(pfmd.tuned(optax.adam(1.0))),
+    ],
+    ids=["adaptive, halved", "tuned, a tenth", "mechanize"],
+)
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_the_readme_s_regression(optimizer, start):
+    x = jax.random.normal(jax.random.key(0), (200, 3))
+    y = x @ jnp.array([2.0, -30.0, 0.5])
+    run = pfmd.regret.play(
+        optimizer,
+        jnp.full(3, start),
+        jnp.zeros(3000),
+        lambda w, _: optax.l2_loss(x @ w, y).mean(),
+    )
+    assert run.losses[-100:].mean() < 0.03
+
+
+@each_recipe
+@pytest.mark.parametrize("wait", [32, 1000])
+def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
+    """`apply_every` sums them, and a schedule of 0 drops them."""
+    gate = optax.scale_by_schedule(lambda t: t >= wait)
+    later = optax.apply_every(wait) if wait < 100 else gate
+    gradients, recipe = jnp.ones((wait + 1, 3)), OPTIMIZERS[name](None, 0.9)
+    path, _ = feed(optax.chain(recipe, later), jnp.ones(3), gradients)
+    first_step = 1 - feed(recipe, jnp.ones(3), gradients[:1])[0]
+    assert 0 < (1 - path).max() < 2 * first_step.max() * (wait if wait < 100 else 1)
