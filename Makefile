@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-clients bench bench-learning bench-ablation
+.PHONY: demo test test-clients test-releases bench bench-learning bench-ablation
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -14,6 +14,10 @@ test: .venv-test/installed
 
 test-clients: .venv-clients/installed
 	.venv-clients/bin/python -m pytest -q tests/clients/test_libraries.py
+
+test-releases: .venv-test/installed .venv-clients/installed
+	.venv-test/bin/python -m tests.releases -n 2 --dist loadfile
+	.venv-clients/bin/python -m tests.releases tests/clients/test_libraries.py
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed

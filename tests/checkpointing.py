@@ -1,6 +1,6 @@
 """A short run that is saved halfway.
 
-`python -m tests.checkpointing record` adds the missing checkpoints of this version.
+`python -m tests.checkpointing record` adds this version's checkpoints and interface.
 `python -m tests.checkpointing resume FOLDER` is the new process of `test_checkpoints`.
 """
 
@@ -17,6 +17,7 @@ import numpy as np
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, build
 from tests.helpers import step
+from tests.test_interface import describe
 
 RELEASED = pathlib.Path(__file__).parent / "checkpoints"
 HALF = 15
@@ -52,6 +53,9 @@ def file_name(name):
 def record():
     folder = RELEASED / pfmd.__version__
     folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / "interface.txt").exists():
+        lines = (f"{line}\n" for line in describe("", pfmd))
+        (folder / "interface.txt").write_text("".join(lines), "utf-8")
     for name in CATALOG:
         file = folder / f"{file_name(name)}.msgpack"
         if not file.exists():
