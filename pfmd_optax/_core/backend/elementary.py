@@ -1,8 +1,8 @@
 """Functions of one array, where XLA's own are not what we need.
 
 A coordinate-wise learner evaluates exp(x) − 1 for every parameter. On a CPU, XLA's version
-handles every special case and makes that step a sixth slower. Ours is as accurate in
-float32 on the range that mirror maps need.
+is slow because it handles every special case. Ours is as accurate in float32 on the range
+that mirror maps need.
 """
 
 import math
