@@ -28,10 +28,8 @@ class _Packed(NamedTuple):
 
 
 def _groups(trees: list[Any]) -> list[list[int]]:
-    """The indices of the leaves to join, by dtypes. Sharded leaves are never joined."""
+    """The indices of the leaves to join, by dtypes."""
     leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
-    if any(not jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves(trees)):
-        return []
     room = _SHARE * sum(leaf[0].size for leaf in leaves)
     alike = collections.defaultdict(list)
     for i in sorted(range(len(leaves)), key=lambda i: leaves[i][0].size):
@@ -55,9 +53,13 @@ def call_packed(
     """`function(gradient, params, state)`, which must not care how entries form leaves.
 
     Every subtree with the gradient's structure is packed. Its arrays may have leading axes.
+    Nothing is packed if any array is on a mesh.
     """
+    inputs = jax.tree.leaves((gradient, params, state))
+    if not is_staged() or any(not jax.typeof(x).sharding.mesh.empty for x in inputs):
+        return function(gradient, params, state)
     groups = _groups([gradient] if params is None else [gradient, params])
-    if not groups or not is_staged():
+    if not groups:
         return function(gradient, params, state)
     leaves, structure = jax.tree.flatten(gradient)
     shapes = [x.shape for x in leaves]
