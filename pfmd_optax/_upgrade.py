@@ -93,7 +93,7 @@ def _completed(state: Any) -> Any:
     """Fills in the fields that 0.2.0 lacked, for a run whose updates need no multiplier."""
     hint = jnp.asarray(state.hint)
     added = {
-        "amplifier": amplifier.switched_off(hint),
+        "amplifier": amplifier.resumed(hint > 0, hint),
         "lost": jnp.zeros_like(hint),
         "trust": jnp.ones_like(hint),
     }
@@ -154,9 +154,9 @@ def upgrade(state: optax.OptState) -> optax.OptState:
     """A state that any release saved, in today's format.
 
     Only the states of `adaptive`, `tracking` and `tuned` from releases 0.1.0 and 0.2.0
-    need this.
-    Everything else is returned as it is, so it is safe to call on any checkpoint. The run
-    goes on from the same parameters, with the step sizes that it had learned.
+    need this. Everything else is returned as it is, so it is safe to call on any
+    checkpoint. The run goes on from the same parameters, with the step sizes that it had
+    learned.
 
     Args:
         state: Any tree that holds optimizer states: unpickled, or as the nested

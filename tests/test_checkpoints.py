@@ -16,7 +16,7 @@ from flax import nnx
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, RECIPES, build
 from tests.checkpointing import HALF, RELEASED, advance, file_name, fresh
-from tests.helpers import step
+from tests.helpers import descend, step
 
 
 def test_a_new_process_continues_bit_for_bit(tmp_path):
@@ -147,6 +147,15 @@ def test_an_upgraded_recipe_goes_on_with_no_jump(name):
 
     (params, _), _ = jax.lax.scan(body, (params, state), length=1900)
     np.testing.assert_allclose(params["w"], 3, atol=0.02)
+
+
+@each_old_recipe
+def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
+    params, old = old_recipe(name, version)
+    state = pfmd.upgrade(old), optax.EmptyState()
+    update = optax.chain(build(name), optax.scale(0.5)).update
+    found, _ = descend(optax.GradientTransformation(lambda _: state, update), params, 1900)
+    np.testing.assert_allclose(found["w"], 3, atol=0.02)
 
 
 def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):

@@ -11,7 +11,7 @@ from optax import contrib
 
 import pfmd_optax as pfmd
 from tests.catalog import each_recipe
-from tests.helpers import feed
+from tests.helpers import descend, feed
 
 STEPS = 4000
 OPTIMIZERS = {
@@ -140,3 +140,10 @@ def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
     path, _ = feed(optax.chain(recipe, later), jnp.ones(3), gradients)
     first_step = 1 - feed(recipe, jnp.ones(3), gradients[:1])[0]
     assert 0 < (1 - path).max() < 2 * first_step.max() * (wait if wait < 100 else 1)
+
+
+@each_recipe
+def test_a_factor_is_cancelled_even_if_all_updates_were_blocked_for_long(name):
+    later = optax.scale_by_schedule(lambda t: 0.01 * (t >= 1000))
+    found, _ = descend(optax.chain(OPTIMIZERS[name](None, 0.9), later), jnp.ones(3), 2000)
+    np.testing.assert_allclose(found, 3, atol=0.01)

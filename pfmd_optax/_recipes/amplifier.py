@@ -2,8 +2,9 @@
 
 A recipe learns from the parameters' real movement, so after `optax.scale(0.01)` it would
 take 99% of each step for undone. We measure the factor when the parameters first move, and
-multiply the updates by its inverse. From then on that multiplier can only return toward 1,
-so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
+multiply the updates by its inverse. From then on that multiplier never rises above where it
+is, or above 1, so a decaying schedule or a constraint still slows the run. Lengths are L1
+norms.
 """
 
 from typing import NamedTuple
@@ -17,8 +18,9 @@ from pfmd_optax._core.numerics import Tree, divide, product
 # Factors from 16 down to 1/256 are cancelled in full. `mechanize` starts from a far smaller
 # one, and never settles unless it has to raise that itself.
 _FEWEST, _MOST = -4.0, 8.0
-_LONGEST = 1 / 4  # While nothing moves, updates rise to this share of the parameters' size.
-_GIVEN_UP = 1e30
+# While nothing moves, updates rise to the first share of the parameters' size. If that does
+# not help, they fall to the second, which survives rounding after any such factor.
+_LONGEST, _VISIBLE = 1 / 4, 2.0**-14
 
 
 class Amplifier(NamedTuple):
@@ -27,7 +29,7 @@ class Amplifier(NamedTuple):
     Attributes:
         doublings: Its logarithm to base 2.
         distance: The parameters' last known distance from the start.
-        farthest: The largest such distance, or 1e30 if no update could move them.
+        farthest: The largest such distance, or −1 while no update can move them.
     """
 
     doublings: jax.Array
@@ -39,9 +41,10 @@ def begin(zero: jax.Array) -> Amplifier:
     return Amplifier(*(jnp.zeros_like(zero) for _ in Amplifier._fields))
 
 
-def switched_off(like: jax.Array) -> Amplifier:
-    """For a run that is under way with no multiplier."""
-    return begin(like)._replace(farthest=jnp.full_like(like, _GIVEN_UP))
+def resumed(has_moved: jax.Array, like: jax.Array) -> Amplifier:
+    """For a run that began with no multiplier. The first gap will give its distance."""
+    near = has_moved * jnp.full_like(like, jnp.finfo(like.dtype).tiny)
+    return Amplifier(jnp.zeros_like(like), near, jnp.copy(near))
 
 
 def factor(state: Amplifier | None) -> jax.Array | None:
@@ -50,7 +53,7 @@ def factor(state: Amplifier | None) -> jax.Array | None:
 
 def is_waiting(state: Amplifier | None) -> jax.Array | bool:
     """Whether the parameters have yet to move the way that was planned."""
-    return state is not None and (state.distance == 0) & (state.farthest < _GIVEN_UP)
+    return state is not None and state.distance == 0
 
 
 def mean_distance(state: Amplifier | None, params: Tree) -> jax.Array | float:
@@ -65,15 +68,14 @@ def terms(
     param: jax.Array,
 ) -> list[jax.Array]:
     """One leaf's terms of the sums that `update` takes. Frozen entries add no distance."""
-    moved, length = (
-        param != start,
-        abs(planned) * jnp.exp2(0.0 if state is None else state.doublings),
-    )
+    moved = param != start
+    length = abs(planned) * (1 if state is None else jnp.exp2(state.doublings))
+    share = _LONGEST if state is None else jnp.where(state.farthest < 0, _VISIBLE, _LONGEST)
     real = jnp.maximum(abs(planned) + product(jnp.sign(planned), gap), 0)
     return [
         jnp.where(moved, abs(planned), 0),
         jnp.where(moved, real, 0),
-        jnp.where(gap == 0, 0, _LONGEST * abs(start) - length),
+        jnp.where(gap == 0, 0, share * abs(start) - length),
     ]
 
 
@@ -99,10 +101,11 @@ def update(
     # Rounding or a decay may have swallowed the update. So may `apply_every`, which will
     # apply it later, so the rise starts slowly: twofold in 65 steps, a thousandfold in 140.
     higher = 1.03 * jnp.maximum(doublings, 0) + 0.005
-    probing = jnp.where(room > 0, higher, jnp.where(room < 0, 0, doublings))
+    given_up = (real == 0) & ((farthest < 0) | (room < 0) & (doublings > 0))
+    lower = jnp.maximum(doublings - 1, 0)
+    probing = jnp.where(room > 0, higher, jnp.where(room < 0, lower, doublings))
     measured = jnp.clip(doublings - excess, _FEWEST, jnp.maximum(doublings, _MOST))
     first = jnp.where(real > 0, measured, probing)
-    given_up = is_waiting(state) & (real == 0) & (room < 0) & (doublings > 0)
 
     # Lag and noise spoil the ratio, least so on new ground. A high multiplier cannot wait.
     outward = planned > jnp.where((doublings > 0) & (excess >= 1), before, farthest)
@@ -112,5 +115,5 @@ def update(
     return Amplifier(
         doublings=jnp.where(is_waiting(state), first, later),
         distance=real,
-        farthest=jnp.where(given_up, _GIVEN_UP, jnp.maximum(farthest, real)),
+        farthest=jnp.where(given_up, -1, jnp.maximum(farthest, real)),
     )
