@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import pfmd_optax as pfmd
 from benchmarks import programs
-from tests.catalog import build, each
+from tests.catalog import build, each, each_recipe
 from tests.helpers import feed, flat
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -37,17 +38,33 @@ def rough_run(name, scale):
     return [run(np.float32(x)) for x in scale]
 
 
-@each
-def test_the_same_iterates_guards_and_counters(name, monkeypatch):
-    scales = 1, 1e-25, 1e25
-    expected = rough_run(name, scales)
+def on_both_paths(run, monkeypatch):
+    """The results of the accelerators' path, and of the CPU's."""
+    expected = run()
     jax.clear_caches()
     with monkeypatch.context() as patch:
         patch.setattr(
             jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args)
         )
-        found = rough_run(name, scales)
+        found = run()
     jax.clear_caches()
+    return found, expected
+
+
+@each_recipe
+def test_the_same_iterates_if_steps_are_skipped_under_a_constraint(name, monkeypatch):
+    gradients = np.random.default_rng(0).normal([1, 1, -0.2], 0.3, (90, 3))
+    gradients[30::3] = np.nan
+    optimizer = optax.chain(build(name), optax.keep_params_nonnegative())
+    found, expected = on_both_paths(
+        lambda: feed(optimizer, jnp.full(3, 0.05), np.float32(gradients))[0], monkeypatch
+    )
+    np.testing.assert_allclose(found, expected, rtol=2e-4, atol=1e-6)
+
+
+@each
+def test_the_same_iterates_guards_and_counters(name, monkeypatch):
+    found, expected = on_both_paths(lambda: rough_run(name, (1, 1e-25, 1e25)), monkeypatch)
     for (path, record), (wanted, counted) in zip(found, expected, strict=True):
         assert np.abs(wanted).max() > 1e-5
         np.testing.assert_allclose(

@@ -54,6 +54,15 @@ def test_finds_a_near_or_far_optimum(optimizer, target):
     np.testing.assert_allclose(found - 1, target - 1, rtol=1e-2)
 
 
+def test_tracking_measures_complex_agreement_by_the_real_inner_product():
+    """Two gradients at an acute angle speed up the search as two equal ones do."""
+    equal, turned = (
+        feed(pfmd.tracking(), 0j, jnp.array([1, second]))[1].learner.slow
+        for second in (1 + 0j, 0.6 + 0.8j)
+    )
+    np.testing.assert_allclose(turned, equal, rtol=1e-5)
+
+
 def test_tracking_wakes_up_after_a_long_rest():
     targets = jnp.repeat(jnp.array([50.0, 80.0]), np.array([20_000, 500]))
     run = pfmd.regret.play(pfmd.tracking(), 0.0, targets, lambda p, y: jnp.abs(p - y))

@@ -188,7 +188,8 @@ class _Adaptive(Recipe):
             trees = old.pull, old.root, start, params
             new, sums = self.calibrate(old, start, params, terms, *trees, local=unit)
             lost, yielding = (divide(x, sums[2]) for x in sums[:2])
-            ratio = 1 + divide(_expected_loss(old) - lost, old.evidence)
+            expected = jnp.where(lost == 0, 0, _expected_loss(old))
+            ratio = 1 + divide(expected - lost, old.evidence)
             slope = jnp.clip(divide(yielding, old.evidence * ratio), 0, 1 / 2)
             return new._replace(
                 evidence=_settled(old.evidence, ratio, slope),

@@ -35,14 +35,12 @@ _FIRST_STEP = 0.002
 _AGREEMENT_WINDOW = 10
 _TRACE_KEEP = 0.75
 _LARGEST = 4.0  # The largest normalized gradient.
-_SEARCH = (
-    0.5  # The slow term's extra gain while all coordinates agree and no step has turned.
-)
+_SEARCH = 0.5  # The slow term's extra gain while all coordinates agree, until steps turn.
 _SETTLING, _SETTLING_ROUNDS = 3.0, 15.0  # Its extra gain in any case, which fades as 1/t.
 _LOG_RANGE = 25.0
 # A gap below this share of a parameter may be weight decay. Steps must grow to resist a
 # decay, and must not grow against a constraint.
-_DECAY = 0.01
+_BLOCKED = 0.01
 _OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
 
@@ -118,12 +116,17 @@ def _move(state: TrackerState) -> TrackerState:
     return state._replace(offset=_moved(state, 1.0), trace=trace)
 
 
+def _agreements(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The product and its size. A CPU would write out a product that is used twice."""
+    return product(x, y), abs(product(x, y)) if jnp.iscomplexobj(x) else abs(x) * abs(y)
+
+
 def _corrected(
     size: jax.Array, trace: jax.Array, planned: jax.Array, gap: jax.Array, param: jax.Array
 ) -> jax.Array:
     """The trace with the real step in place of a planned one that was blocked."""
     step = size * planned
-    blocked = (abs(step - gap) < abs(step) / 2) | (abs(gap) > _DECAY * abs(param))
+    blocked = (abs(step - gap) < abs(step) / 2) | (abs(gap) > _BLOCKED * abs(param))
     return trace - saturate(jnp.where(blocked, gap, 0) / size, 2 * _LARGEST)
 
 
@@ -172,10 +175,7 @@ class _Tracking(Recipe):
             return new._replace(trust=jax.tree.map(lambda x: x * trust, old.trust))
 
         def move(old: TrackerState, start: Tree) -> TrackerState:
-            # Unequal step sizes would shift the point at which a projection stops them.
-            keep = 1.0 if old.trust is None else jnp.where(old.trust < 1, _OWN_KEEP, 1)
-            offset = real_offset(start, old.offset, params)
-            return old._replace(offset=offset, own=optax.tree.scale(keep, old.own))
+            return old._replace(offset=real_offset(start, old.offset, params))
 
         return [correct, weigh, move]
 
@@ -201,10 +201,7 @@ class _Tracking(Recipe):
     def _adjust(self, state: TrackerState) -> TrackerState:
         """Steps are too short if the gradient agrees with the last few, else too long."""
         total, most = self.blocks.sums(
-            lambda x, y: (product(x, y), abs(x) * abs(y)),
-            state.normalized,
-            state.trace,
-            derived=False,
+            _agreements, state.normalized, state.trace, derived=False
         )
         spread = running_spread(
             state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW, 0.0
@@ -215,15 +212,15 @@ class _Tracking(Recipe):
         trust = 1.0 if state.trust is None else state.trust
         agreement = trust * saturate(total / spread, 3)
         unit_trace = optax.tree.scale(trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace)
+        # Unequal step sizes would shift the point at which a projection stops them.
+        own = optax.tree.scale(jnp.where(trust < 1, _OWN_KEEP, 1), state.own)
         return state._replace(
             agreement_spread=spread,
             turns=turns,
             trust=jax.tree.map(jnp.ones_like, state.trust),
             slow=_SLOW.step(state.slow, agreement, boost),
             fast=_FAST.step(state.fast, agreement),
-            own=jax.tree.map(
-                _OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace)
-            ),
+            own=jax.tree.map(_OWN.step, own, _ENTRIES.dot(state.normalized, unit_trace)),
         )
 
     def retreat(

@@ -2,7 +2,7 @@
 
 A CPU gains from branches: they skip rare work, and they stop XLA from copying a state that
 it could write in place. An accelerator may wait for the host at every branch, so it gets
-none. The choice is made at lowering, and both paths give the same results.
+none. The choice is made at lowering, and both paths give the same updates, up to rounding.
 """
 
 from pfmd_optax._core.backend.conditions import (
