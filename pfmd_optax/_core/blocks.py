@@ -225,7 +225,7 @@ class Blocks:
         return optax.tree.mul(v.tree, self.spread(v.factor, v.tree))
 
     def sum_members(self, stacked: Vector) -> Vector:
-        """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
+        """The sum of vectors that are stacked along the first axis."""
         if stacked.factor is None:
             return unmeasured(jax.tree.map(backend.sum_members, stacked.tree))
         factors = jax.vmap(lambda x: self.spread(x, stacked.tree))(stacked.factor)
@@ -240,7 +240,7 @@ class Blocks:
     def resize(self, v: Vector, norm: Scalars) -> Vector:
         """The vector of the same direction with this norm. Zero stays zero."""
         if self._real_entries(v):
-            return self.vector(optax.tree.mul(jax.tree.map(jnp.sign, v.tree), norm), None)
+            return unmeasured(optax.tree.mul(jax.tree.map(jnp.sign, v.tree), norm))
         v = self.measured(v)
         return self.scale(v, jax.tree.map(divide, norm, self.norm(v)))
 
@@ -251,9 +251,7 @@ class Blocks:
             return jnp.where(norm > bound, divide(bound, norm), 1)
 
         if self._real_entries(v):
-            return self.vector(
-                jax.tree.map(lambda x, b: jnp.clip(x, -b, b), v.tree, bound), None
-            )
+            return unmeasured(jax.tree.map(lambda x, b: jnp.clip(x, -b, b), v.tree, bound))
         v = self.measured(v)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 
@@ -264,7 +262,7 @@ class Blocks:
             return divide(jnp.sign(bound), jnp.maximum(norm, bound))
 
         if self._real_entries(v):
-            return self.vector(jax.tree.map(divide, self.clip(v, bound).tree, bound), None)
+            return unmeasured(jax.tree.map(divide, self.clip(v, bound).tree, bound))
         v = self.measured(v)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
 

@@ -56,6 +56,11 @@ def saturate(x: jax.Array, limit: float) -> jax.Array:
     return jnp.clip(x, -limit, limit)
 
 
+def where_finite(start: Tree, tree: Tree) -> Tree:
+    """The tree with 0 where the start is infinite, as in an attention mask."""
+    return jax.tree.map(lambda s, x: jnp.where(jnp.isfinite(s), x, 0), start, tree)
+
+
 def is_checkup(step: jax.Array) -> jax.Array:
     """Whether to refresh a costly statistic: steps 1, 2, 4, ... and every 32nd."""
     return (step & (step - 1) == 0) | (step % 32 == 0)

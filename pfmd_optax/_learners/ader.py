@@ -10,8 +10,7 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import sum_members
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
@@ -65,11 +64,8 @@ class _Ader(Learner):
         return AderState(experts, log_weights), Report(blocks.exceeds(gradient, bound))
 
     def iterate(self, state: AderState) -> Vector:
-        blocks = self.blocks
-        weighted = jax.vmap(lambda x, weight: blocks.value(blocks.scale(x, weight)))(
-            state.experts, jax.nn.softmax(state.log_weights)
-        )
-        return unmeasured(jax.tree.map(sum_members, weighted))
+        weights = jax.nn.softmax(state.log_weights)
+        return self.blocks.sum_members(jax.vmap(self.blocks.scale)(state.experts, weights))
 
 
 def ader(

@@ -12,7 +12,7 @@ from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Report
-from pfmd_optax._core.numerics import Tree
+from pfmd_optax._core.numerics import Tree, where_finite
 from pfmd_optax._reductions.wrapper import PassThrough
 
 
@@ -57,9 +57,7 @@ class _Average(PassThrough):
         state, moved, factor = super().follow(state, start, params)
         if moved is start:
             return state, start, factor
-        shift = jax.tree.map(
-            lambda a, b: jnp.where(jnp.isfinite(a), a - b, 0), start, moved
-        )
+        shift = where_finite(start, optax.tree.sub(start, moved))
         return state._replace(mean=optax.tree.add(state.mean, shift)), moved, factor
 
 

@@ -13,7 +13,7 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Norm, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import STRUCTURE, Context, Report
-from pfmd_optax._core.numerics import Tree
+from pfmd_optax._core.numerics import Tree, where_finite
 from pfmd_optax._reductions.surrogate import surrogate
 from pfmd_optax._reductions.wrapper import Wrapper
 
@@ -28,11 +28,6 @@ class ConstrainState(NamedTuple):
 
     inner: Any
     played: Tree
-
-
-def _finite(tree: Tree, start: Tree) -> Tree:
-    """The tree with 0 where the start is infinite, as in an attention mask."""
-    return jax.tree.map(lambda x, s: jnp.where(jnp.isfinite(s), x, 0), tree, start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,15 +54,14 @@ class _Constrain(Wrapper):
 
         outside = jax.tree.map(
             beyond_rounding,
-            *map(blocks.norm, (gap, free, blocks.measure(_finite(start, start)))),
+            *map(blocks.norm, (gap, free, blocks.measure(where_finite(start, start)))),
         )
         inner, report = self.inner.step(
             state.inner, surrogate(blocks, gradient, gap, outside), context.indirect()
         )
         point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
-        return ConstrainState(
-            inner, _finite(optax.tree.sub(self.projection(point), start), start)
-        ), report
+        played = where_finite(start, optax.tree.sub(self.projection(point), start))
+        return ConstrainState(inner, played), report
 
     def iterate(self, state: ConstrainState) -> Vector:
         return unmeasured(state.played)
