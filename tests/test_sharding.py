@@ -243,6 +243,13 @@ def test_vmap_over_an_explicit_axis_of_runs(name):
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Explicit,))
     with jax.set_mesh(mesh):
         params = jax.device_put(starts, NamedSharding(mesh, P("runs")))
+        try:
+            jax.vmap(lambda x: jax.lax.select(x[0] > 0, 1, 0))(params)
+        except Exception:
+            assert jax.__version_info__ < (0, 10)
+            pytest.skip(
+                "This JAX cannot choose between constants here, as the manual says."
+            )
         state = jax.vmap(optimizer.init)(params)
         found, _ = trajectory(jax.jit(jax.vmap(descent(optimizer))), params, state)
     expected, _ = trajectory(
