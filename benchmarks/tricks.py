@@ -58,17 +58,15 @@ TRICKS: list[tuple[Any, Any, str, list[str]]] = [
 
 
 def _without(trick: Any, plain: Any, name: str) -> optax.GradientTransformation:
-    optimizer = speed.ours()[name]
+    optimizer, replacement = speed.ours()[name], plain or _on_accelerators(trick)
+    attribute: str = trick.__name__
 
     def update(*arguments: Any) -> Any:
         modules = [v for k, v in sys.modules.items() if k.startswith("pfmd_optax")]
         with contextlib.ExitStack() as stack:
             for module in modules:
-                if vars(module).get(trick.__name__) is trick:
-                    replacement = plain or _on_accelerators(trick)
-                    stack.enter_context(
-                        mock.patch.object(module, trick.__name__, replacement)
-                    )
+                if vars(module).get(attribute) is trick:
+                    stack.enter_context(mock.patch.object(module, attribute, replacement))
             return optimizer.update(*arguments)
 
     return optax.GradientTransformation(optimizer.init, update)

@@ -14,13 +14,15 @@ import tempfile
 ROOT = pathlib.Path(__file__).parents[1]
 COMMITS = {"0.1.0": "bc69e75", "0.2.0": "2f288f6"}
 
-# These compare a release's own files with the package's names, so a new name fails them.
+# These compare a release's own files with the package's names, or with the rows of its
+# demo, so a new name fails them.
 # tests/test_interface.py checks that the old names and arguments remain.
 LEFT_OUT = [
     "test_names_and_signatures_are_frozen",
     "test_the_reference_has_every_name",
     "test_the_catalog_has_every_constructor",
     "test_this_version_has_a_checkpoint_of_every_constructor",
+    "test_trains_and_saves_a_plot",
 ]
 
 # Only a corrected wrong result or a recipe's improved rule is a reason.
