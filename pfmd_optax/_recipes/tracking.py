@@ -212,15 +212,15 @@ class _Tracking(Recipe):
         trust = 1.0 if state.trust is None else state.trust
         agreement = trust * saturate(total / spread, 3)
         unit_trace = optax.tree.scale(trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace)
-        # Unequal step sizes would shift the point at which a projection stops them.
-        own = optax.tree.scale(jnp.where(trust < 1, _OWN_KEEP, 1), state.own)
+        own = jax.tree.map(_OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace))
         return state._replace(
             agreement_spread=spread,
             turns=turns,
             trust=jax.tree.map(jnp.ones_like, state.trust),
             slow=_SLOW.step(state.slow, agreement, boost),
             fast=_FAST.step(state.fast, agreement),
-            own=jax.tree.map(_OWN.step, own, _ENTRIES.dot(state.normalized, unit_trace)),
+            # Unequal step sizes would shift the point at which a projection stops them.
+            own=optax.tree.scale(jnp.where(trust < 1, _OWN_KEEP, 1), own),
         )
 
     def retreat(
