@@ -8,6 +8,7 @@ import optax
 from optax import contrib
 
 import pfmd_optax as pfmd
+from benchmarks import schedule_free_plus
 from benchmarks.task import Task
 
 Optimizer: TypeAlias = optax.GradientTransformation
@@ -92,6 +93,14 @@ def _schedule_free(_: Any, task: Task) -> Optimizer:
     return contrib.schedule_free_adamw(0.0025, task.steps // 50, weight_decay=task.decay)
 
 
+def _schedule_free_plus(_: Any, task: Task) -> Optimizer:
+    """Its authors give 20 as a usual decay, where AdamW's would be 0.1.
+
+    Of warm-ups from 2% to 30% of the run, the longest was best on the tuning half.
+    """
+    return schedule_free_plus.optimizer(task.steps * 3 // 10, 200 * task.decay)
+
+
 _ONLINE, _COSINE = ("SGD", "AdaGrad", "Adam"), ("Adam, cosine",)
 
 
@@ -120,5 +129,6 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
         **_plain("tracking", _COSINE),
         **_peers(functools.partial(_cosine, 1.0), _COSINE),
         "Schedule-Free": Contender(_schedule_free, _COSINE),
+        "ScheduleFree+": Contender(_schedule_free_plus, _COSINE),
     },
 }

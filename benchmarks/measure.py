@@ -16,7 +16,6 @@ from benchmarks.suites import linear
 from benchmarks.task import Task
 
 CACHE = pathlib.Path(".bench_cache")
-_FIRST_GRID = range(-8, 1)  # Rates are 10^(k/2).
 _MARGIN, _WIDEST = 2, 40
 _programs: dict[Hashable, Any] = {}
 
@@ -55,7 +54,7 @@ def sweep(task: Task, baseline: str) -> dict[float, np.ndarray]:
 
     def compute() -> dict[float, np.ndarray]:
         found: dict[int, np.ndarray] = {}
-        wanted = set(_FIRST_GRID)
+        wanted = set(task.first_rates)
         while missing := wanted - set(found):
             found |= {
                 k: losses(task, BASELINES[baseline], 10 ** (k / 2), ()) for k in missing

@@ -48,7 +48,7 @@ def _is_ours(row: Row) -> bool:
 
 
 def figures(rows: list[Row]) -> list[str]:
-    """The geometric mean, the worst task, and the shares of runs above 2."""
+    """The geometric mean, the median, the worst task, and the shares of runs above 2."""
 
     def share(field: str) -> str:
         above = [getattr(x, field) > 2 * x.baseline_losses.mean() for x in rows]
@@ -57,11 +57,12 @@ def figures(rows: list[Row]) -> list[str]:
     mean = np.exp(np.mean([np.log(np.clip(x.ratio, *_RANGE)) for x in rows]))
     worst = max(rows, key=lambda x: x.ratio)
     shares = share("losses"), share("baseline_losses")
-    return [str(len(rows)), f"{mean:.2f}", f"{worst.ratio:.3g} ({worst.task})", *shares]
+    middles = f"{mean:.2f}", f"{np.median([x.ratio for x in rows]):.2f}"
+    return [str(len(rows)), *middles, f"{worst.ratio:.3g} ({worst.task})", *shares]
 
 
 def show(rows: list[Row]) -> None:
-    header = ["", "tasks", "mean", "worst", "runs above 2", "the baseline's"]
+    header = ["", "tasks", "mean", "median", "worst", "runs above 2", "the baseline's"]
     for title, part in _grouped(rows, lambda x: x[:3]).items():
         groups = _grouped(part, lambda x: x.optimizer)
         if shared := {x.task for x in groups.get(VOWPAL, [])}:

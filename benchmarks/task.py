@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+
+from benchmarks import schedule_free_plus
 
 Objective = Callable[[Any, Any, Any], jax.Array]
 
@@ -45,6 +47,7 @@ class Task:
             best run plus this.
         least: Added to the losses of the last measure, where they can reach 0.
         decay: The decoupled weight decay of every optimizer that has one.
+        first_rates: The sweep of a baseline begins at the rates 10^(k/2) for these k.
     """
 
     name: str
@@ -54,6 +57,7 @@ class Task:
     floor: float | None = None
     least: float = 0.0
     decay: float = 0.0
+    first_rates: Sequence[int] = range(-8, 1)
 
     @functools.cached_property
     def runs(self) -> list[Run]:
@@ -74,6 +78,30 @@ def halves(groups: Iterable[list[Task]]) -> dict[str, list[Task]]:
     }
 
 
+def learn(
+    optimizer: optax.GradientTransformation,
+    carry: tuple[Any, optax.OptState],
+    objective: Callable[..., jax.Array],
+    *inputs: Any,
+    longest: float | None = None,
+) -> tuple[tuple[Any, optax.OptState], jax.Array]:
+    """The next parameters and state, and the loss. Gradients are clipped to `longest`."""
+    params, state = carry
+    loss, grads = jax.value_and_grad(objective)(params, *inputs)
+    if longest is not None:
+        grads = optax.projections.projection_l2_ball(grads, longest)
+    update = optax.with_extra_args_support(optimizer).update
+    updates, state = update(grads, state, params, value=loss)
+    return (optax.apply_updates(params, updates), state), loss
+
+
+def to_evaluate(params: Any, state: optax.OptState) -> Any:
+    """The weights that the optimizer's authors would score."""
+    if isinstance(state, optax.contrib.ScheduleFreeState):
+        return optax.contrib.schedule_free_eval_params(state, params)
+    return state.average if isinstance(state, schedule_free_plus.State) else params
+
+
 def descend(
     optimizer: optax.GradientTransformation,
     objective: Objective,
@@ -87,18 +115,13 @@ def descend(
     first = jnp.floor(unscored * run.steps)
 
     def step(t: jax.Array, carry: Any) -> Any:
-        params, state, total = carry
         item = jax.tree.map(lambda x: x[t], run.stream)
-        loss, grads = jax.value_and_grad(objective)(params, item, run.data)
-        updates, state = optimizer.update(grads, state, params)
-        total += jnp.where(t >= first, loss, 0)
-        return optax.apply_updates(params, updates), state, total
+        learner, loss = learn(optimizer, carry[0], objective, item, run.data)
+        return learner, carry[1] + jnp.where(t >= first, loss, 0)
 
-    carry = run.params, optimizer.init(run.params), jnp.zeros(())
-    params, state, total = jax.lax.fori_loop(0, run.steps, step, carry)
-    if isinstance(state, optax.contrib.ScheduleFreeState):
-        params = optax.contrib.schedule_free_eval_params(state, params)
-    return params, total / (run.steps - first)
+    carry = (run.params, optimizer.init(run.params)), jnp.zeros(())
+    learner, total = jax.lax.fori_loop(0, run.steps, step, carry)
+    return to_evaluate(*learner), total / (run.steps - first)
 
 
 def fit(objective: Objective, score: Callable[[Any, Any], jax.Array]) -> Train:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from benchmarks import models
-from benchmarks.task import Run, Task
+from benchmarks.task import Run, Task, learn
 
 _ENVIRONMENTS, _ROLLOUTS, _LENGTH = 8, 80, 64
 _EPOCHS, _BATCHES = 4, 4
@@ -66,12 +66,8 @@ def task(name: str) -> Task:
         return jax.lax.scan(act, world, keys)
 
     def train(optimizer: optax.GradientTransformation, run: Run) -> jax.Array:
-        def learn(carry: Any, batch: Any) -> Any:
-            params, state = carry
-            grads = jax.grad(_loss)(params, batch)
-            grads = optax.projections.projection_l2_ball(grads, 0.5)
-            updates, state = optimizer.update(grads, state, params)
-            return (optax.apply_updates(params, updates), state), None
+        def step(carry: Any, batch: Any) -> Any:
+            return learn(optimizer, carry, _loss, batch, longest=0.5)
 
         def rollout(carry: Any, item: Any) -> Any:
             (params, state), world = carry
@@ -80,7 +76,7 @@ def task(name: str) -> Task:
             advantage = _advantages(rewards, ended, values)
             table = seen, chosen, logs, advantage, advantage + values[:-1]
             stream = [x.reshape(-1, *x.shape[2:])[item[1]] for x in table]
-            learner, _ = jax.lax.scan(learn, (params, state), stream)
+            learner, _ = jax.lax.scan(step, (params, state), stream)
             return (learner, world), (rewards.sum(), ended.sum())
 
         keys = jax.random.split(jax.random.key(run.data), (_ROLLOUTS + 1, _LENGTH, 9))

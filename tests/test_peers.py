@@ -1,0 +1,31 @@
+"""The peers that the benchmarks write themselves."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from benchmarks import schedule_free_plus
+from benchmarks.task import Run, descend
+
+
+def test_schedule_free_plus_equals_its_formulas(float64):
+    targets = np.random.default_rng(0).normal([3, -1, 0], 0.5, (40, 3))
+    x = y = z = np.ones(3)
+    m = v = size = top = weights = 0.0
+    for t, target in enumerate(targets, 1):
+        g = y - target
+        size = 0.9 * size + 0.1 * np.sqrt(np.pi / 2) * np.abs(g).sum()
+        rate = min(t / 4, 1) * max(g @ g / 2 + 0.9 * g @ (z - x), 0) * (1 - 0.9**t) / size
+        m, v, top = 0.9 * m + 0.1 * g, 0.95 * v + 0.05 * g**2, max(top, rate)
+        z = z - rate**2 * 0.2 * y
+        z = z - rate * m / (1 - 0.9**t) / (np.sqrt(v / (1 - 0.95**t)) + 1e-8)
+        weights += top**2 * (t > 8)
+        x = x + (top**2 / weights if t > 8 else 1) * (z - x)
+        y = 0.9 * x + 0.1 * z
+
+    found, _ = descend(
+        schedule_free_plus.optimizer(4, 0.2),
+        lambda p, target, _: optax.l2_loss(p, target).sum(),
+        Run(jnp.ones(3), None, jnp.asarray(targets), len(targets)),
+    )
+    np.testing.assert_allclose(found, x, rtol=1e-9)
