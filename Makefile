@@ -26,6 +26,7 @@ bench: .venv-bench/installed
 
 bench-learning: .venv-bench/keel
 	.venv-bench/bin/python -m benchmarks.learning
+	.venv-bench/bin/python -m benchmarks.fine_tuning
 
 bench-ablation: .venv-bench/keel
 	.venv-bench/bin/python -m benchmarks.ablation

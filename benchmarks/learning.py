@@ -8,7 +8,7 @@ import argparse
 import functools
 import multiprocessing
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -75,17 +75,21 @@ def _take_a_core(cores: Any) -> None:
         os.sched_setaffinity(0, {cores.get()})
 
 
-def run(suites: list[str], halves: list[str], contend: Contend) -> list[summary.Row]:
-    jobs = [
-        (s, h, i, contend) for s in suites for h in halves for i in range(len(_tasks(s)[h]))
-    ]
+def on_all_cores(work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
     context = multiprocessing.get_context("spawn")
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0, 1}
     cores = context.Queue()
     for core in usable:
         cores.put(core)
     with ProcessPoolExecutor(len(usable), context, _take_a_core, (cores,)) as pool:
-        return [row for rows in pool.map(_work, jobs) for row in rows]
+        return list(pool.map(work, jobs))
+
+
+def run(suites: list[str], halves: list[str], contend: Contend) -> list[summary.Row]:
+    jobs = [
+        (s, h, i, contend) for s in suites for h in halves for i in range(len(_tasks(s)[h]))
+    ]
+    return [row for rows in on_all_cores(_work, jobs) for row in rows]
 
 
 def main() -> None:
