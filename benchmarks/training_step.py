@@ -1,4 +1,4 @@
-"""The optimizer's share of one whole training step of a small Flax transformer."""
+"""One whole training step of a small Flax transformer: its time, and its compile time."""
 
 import statistics
 from typing import Any
@@ -10,7 +10,7 @@ import optax
 
 from benchmarks import report, speed
 
-_TOKENS, _WIDTH, _LAYERS, _BATCH = 256, 128, 4, (8, 64)
+_TOKENS, _WIDTH, _LAYERS, _BATCH = 256, 128, 12, (8, 64)
 
 
 class Transformer(nn.Module):
@@ -47,6 +47,17 @@ if __name__ == "__main__":
         for name in np.random.default_rng(i).permutation(list(runners)):
             runners[name].run(batch)
     times = {name: statistics.mean(x.seconds[10:]) for name, x in runners.items()}
-    rows = [[k, f"{1e3 * x:.1f}", f"{1 - times['sgd'] / x:.0%}"] for k, x in times.items()]
+    adam = runners["adam"].compile_seconds
+    rows = [
+        [
+            name,
+            f"{1e3 * times[name]:.1f}",
+            f"{1 - times['sgd'] / times[name]:.0%}",
+            f"{x.compile_seconds:.1f}",
+            f"{x.compile_seconds / adam:.1f}",
+        ]
+        for name, x in runners.items()
+    ]
+    header = ["", "ms a step", "share above SGD", "compile, s", "compile"]
     report.machine()
-    report.table("training step", ["", "ms a step", "share above SGD"], rows)
+    report.table("training step", header, rows)
