@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import data, models
-from benchmarks.suites import inference, ppo, supervised
+from benchmarks.suites import adversarial, inference, mixed, ppo, staged, supervised
 from benchmarks.suites.supervised import (
     absolute,
     formula,
@@ -132,11 +132,35 @@ def _little_noise() -> list[Task]:
     ]
 
 
+def _unlike_leaves_and_changing_runs() -> list[Task]:
+    waves, ridges, zero = staged.waves, staged.ridges, supervised.from_zero
+    segments, vowels = data.classes("segments", True), data.classes("vowel", True)
+    return [
+        mixed.oscillator(),
+        mixed.growth(),
+        mixed.splats(),
+        mixed.radial_basis(),
+        staged.late_layers("late layers", waves, (32, 32), 4000, (1500, 1500)),
+        staged.late_layers("layers in turn", ridges, (24,) * 3, 3000, (1500, 1000, 500)),
+        staged.trained_start("trained start", waves, (32, 32), (1000, 8), 0.5),
+        staged.trained_start("trained start, wide", ridges, (96,), (2000, 16), 0.3),
+        staged.moving_target("target moves at 30,000", waves, (32, 32), 33_000, 30_000),
+        staged.moving_target("target moves at 10,000", ridges, (48,), 12_000, 10_000),
+        staged.sorted_by_label(zero("digits, sorted", softmax, _digits(), 14_370, 1)),
+        staged.sorted_by_label(zero("segments, sorted", softmax, segments, 9240, 1)),
+        staged.tiny_start(mlp("digits, tiny start", (32,), softmax, _digits(), 1000), 1e-4),
+        staged.tiny_start(mlp("vowels, tiny start", (32, 32), softmax, vowels, 1500), 0.01),
+        adversarial.task("GAN, ring", adversarial.RING),
+        adversarial.task("GAN, grid", adversarial.GRID),
+    ]
+
+
 def tasks() -> dict[str, list[Task]]:
     listed = [
         *_short_runs(),
         *_long_runs_and_odd_batches(),
         *_little_noise(),
+        *_unlike_leaves_and_changing_runs(),
         *map(ppo.task, ["CartPole-v1", "Acrobot-v1"]),
     ]
     return halves([task] for task in listed)
