@@ -112,7 +112,7 @@ def test_at_max_rate_tuned_is_its_base_at_that_rate(base):
 @pytest.mark.parametrize("base", [optax.sgd(1.0), optax.adam(1.0)], ids=["sgd", "adam"])
 def test_a_max_rate_that_falls_to_zero_stops_the_run(base):
     optimizer = optax.inject_hyperparams(pfmd.tuned, static_args="base")(
-        base, max_rate=optax.linear_schedule(0.1, 0.0, 50)
+        base, max_rate=lambda t: 0.002 * jnp.maximum(50 - t, 0)
     )
     path, state = feed(optimizer, jnp.ones(2), jnp.ones((80, 2)))
     assert (path[50] < 0.9).all() and (path[50:] == path[50]).all()
