@@ -2,9 +2,8 @@
 
 A recipe learns from the parameters' real movement, so after `optax.scale(0.01)` it would
 take 99% of each step for undone. We measure the factor when the parameters first move, and
-multiply the updates by its inverse. From then on that multiplier never rises above where it
-is, or above 1, so a decaying schedule or a constraint still slows the run. Lengths are L1
-norms.
+multiply the updates by its inverse. From then on that multiplier can rise only back to 1,
+so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
 """
 
 from typing import NamedTuple
