@@ -239,15 +239,18 @@ class _Adaptive(Recipe):
         )
         totals, (count, total) = blocks.over_devices(squares, logs)
         typical = jnp.sign(count) * jnp.exp(divide(total, count))
-        state = state._replace(lost=optax.tree.scale(1 - 1 / _LOSS_WINDOW, state.lost))
-        evidence = jnp.maximum(divide(*totals) - _expected_loss(state), 0)
+        lost = _expected_loss(state)
+        evidence = jnp.maximum(divide(*totals) - lost, 0)
+        damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
+        keep = (1 - 1 / _LOSS_WINDOW) * damped.weight / state.damping.weight
         return state._replace(
             pull=pull,
             root=roots,
             typical=jnp.where(due, typical, ratio * state.typical),
             evidence=evidence,
-            damping=damping.observe(state.damping, evidence - state.evidence, rounds),
+            damping=damped,
             rounds=rounds,
+            lost=optax.tree.scale(keep, state.lost),
         )
 
     def retreat(

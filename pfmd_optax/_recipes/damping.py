@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from pfmd_optax._core.numerics import saturate
 from pfmd_optax._recipes.scales import running_spread
@@ -39,10 +40,13 @@ def begin(zero: jax.Array) -> Damping:
     return Damping(jnp.ones_like(zero), *(jnp.zeros_like(zero) for _ in range(3)))
 
 
-def observe(state: Damping, move: jax.Array, rounds: jax.Array) -> Damping:
+def observe(state: Damping, move: jax.Array, lost: ArrayLike, rounds: jax.Array) -> Damping:
+    """Takes in a move, of which a constraint is expected to take back `lost`."""
     move = move / state.weight
     spread = running_spread(state.spread, move, rounds, _SPREAD_WINDOW, 0.0)
     product = saturate(move / spread * state.trace * (1 - _TRACE_KEEP**2) ** 0.5, 3)
+    # Pushing against a constraint looks like a zigzag, however short the steps are.
+    product *= jnp.maximum(1 - lost / state.weight / spread, 0)
     agreement = (1 - 1 / _WINDOW) * state.agreement + (2 / _WINDOW) ** 0.5 * product
     weight = state.weight * jnp.exp(_GAIN * (agreement - saturate(agreement, _CHANCE)))
     # Below the root of the spacing, its square would be lost from any sum.
