@@ -105,3 +105,22 @@ def test_tracking_reaches_a_distant_level_in_a_short_series():
     levels = 5000 + 100 * np.random.default_rng(0).normal(size=100).astype(np.float32)
     run = pfmd.regret.play(pfmd.tracking(), 0.0, levels, lambda p, y: jnp.abs(p - y))
     assert run.losses[25:].mean() < 200
+
+
+def test_adaptive_is_as_safe_as_proven_against_a_rare_large_feature():
+    def counts(rng):
+        """Mostly 0, often 1 or 2, and now and then up to 80."""
+        seen = rng.random((4000, 12)) < rng.uniform(0.02, 0.3, 12)
+        x = np.c_[seen * np.minimum(rng.zipf(2.0, seen.shape), 80), np.ones(4000)]
+        return x, rng.poisson(np.exp(x @ [*rng.normal(0, 0.02, 12), rng.uniform(0, 2)]))
+
+    def deviance(w, item):
+        z, y = item[0] @ w, item[1]
+        return jnp.exp(z) - y * z - y + y * jnp.log(jnp.maximum(y, 1))
+
+    def mean_losses(optimizer):
+        run = jax.vmap(lambda x: train(optimizer, np.zeros(13), x, deviance)[1].mean())
+        return run(jax.tree.map(lambda *x: np.float32(x), *streams))
+
+    streams = [counts(np.random.default_rng(100 + seed)) for seed in range(40)]
+    assert (mean_losses(pfmd.adaptive()) < 2 * mean_losses(pfmd.proven())).all()

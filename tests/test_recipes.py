@@ -19,11 +19,12 @@ def limited(gradients):
 def test_adaptive_equals_its_formulas_in_raw_units(float64):
     gradients = varied_stream()[2:300] * np.geomspace(1e-2, 1e2, 8)
     gradients[20:] += np.resize([1, -1], (278, 1)) * 30 * gradients[1:20].mean(axis=0)
-    theta, v, evidence, expected = 0.0, 0.0, 0.0, []
+    gradients[1:40:3, 2] = 0
+    theta, v, evidence, expected, absent = 0.0, 0.0, 0.0, [], False
     weight, weights, variance, trace, agreement = 1.0, [], 0.0, 0.0, 0.0
     for t, g in enumerate(limited(gradients), 1):
         g = weight * g
-        v = np.maximum(v + g**2, 8 * g**2)
+        v, absent = np.maximum(v + g**2, np.where(absent, 64, 8) * g**2), g == 0
         theta = theta - g / v**0.25
         if t in (1, 2, 4, 8, 16) or t % 32 == 0:
             typical = np.exp(np.log(v).mean() / 2)

@@ -89,6 +89,17 @@ def _counts(features: int, mean: float) -> list[Task]:
     return [_task(f"counts near {mean:g}, Poisson", "Poisson", source)]
 
 
+def _rare_counts(features: int, tail: float) -> list[Task]:
+    """Raw counts that are mostly 0, and now and then up to 80."""
+
+    def source(rng: np.random.Generator) -> data.Table:
+        seen = rng.random((_MOST_ROWS, features)) < rng.uniform(0.02, 0.3, features)
+        x = seen * np.minimum(rng.zipf(tail, seen.shape), 80.0)
+        return x, rng.poisson(2 * np.exp(x @ rng.normal(0, 0.02, features)))
+
+    return [_task(f"{features} rare counts, Poisson", "Poisson", source)]
+
+
 def _one_hot(fields: int, levels: int) -> list[Task]:
     """Fields whose levels follow Zipf's law."""
 
@@ -118,6 +129,7 @@ def _groups() -> Iterator[list[Task]]:
     yield from (_counts(*x) for x in [(5, 2), (10, 0.5), (8, 100), (4, 30)])
     yield from (_one_hot(*x) for x in [(5, 100), (10, 50)])
     yield from map(_classifiers, ["phishing", "shuttle", *data.keel_names()])
+    yield from (_rare_counts(*x) for x in [(12, 2.0), (16, 1.9)])
 
 
 def tasks() -> dict[str, list[Task]]:

@@ -35,6 +35,9 @@ _ALPHA = 0.08
 _SHARING = 3.0  # How fast α grows with the evidence of all coordinates.
 _SHARING_POWER = 2.5
 _HEADROOM = 8.0  # V is at least this many times any g², as 4h² is in the paper.
+# The same for a gradient that follows a zero. Few values of a rare feature have been seen,
+# so the next may be far larger, and a weight that chance has made would then cost dearly.
+_RARE_HEADROOM = 64.0
 _LARGE = 2.0  # α shrinks where √V is above this many times its geometric mean.
 _LOSS_WINDOW = 50
 _FARTHEST = 2.0  # θ follows a gap to this many times the planned offset.
@@ -46,7 +49,7 @@ class ConvexState(NamedTuple):
 
     Attributes:
         pull: θ = −Σ g/R for each coordinate.
-        root: R = V^¼ for each coordinate.
+        root: R = V^¼ for each coordinate, negated if the last gradient left it out.
         typical: The geometric mean of the R in use, as of the last checkup.
         evidence: Σθ²/ΣR², which sets the shared α.
         damping: The weight of new gradients.
@@ -148,8 +151,8 @@ def _rescaled(
 
 def _log_terms(r: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The terms of the geometric mean of the R in use: a count, and the logarithms."""
-    used = r > 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25
-    return used.astype(r.dtype), jnp.log(jnp.where(used, r, 1))
+    used = abs(r) > 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25
+    return used.astype(r.dtype), jnp.log(jnp.where(used, abs(r), 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,11 +224,14 @@ class _Adaptive(Recipe):
             blocks.scale(blocks.in_units(gradient, hint), state.damping.weight)
         )
         ratio = root(divide(state.hint, hint))
-        roots = jax.tree.map(
-            lambda r, g: jnp.sqrt(next_spread((ratio * r) ** 2, g, 1, 1, _HEADROOM)),
-            state.root,
-            value,
-        )
+        moving = blocks.norm(gradient) > 0
+
+        def next_root(r: jax.Array, g: jax.Array) -> jax.Array:
+            headroom = jnp.where(r < 0, _RARE_HEADROOM, _HEADROOM)
+            sign = jnp.where(moving & (g == 0), -1, 1)
+            return sign * jnp.sqrt(next_spread((ratio * r) ** 2, g, 1, 1, headroom))
+
+        roots = jax.tree.map(traced_once(next_root), state.root, value)
         pull = jax.tree.map(lambda x, g, r: ratio * x - g / r, state.pull, value, roots)
 
         due = is_checkup(rounds) | (state.typical == 0)
@@ -260,7 +266,7 @@ class _Adaptive(Recipe):
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
         def back(pull: jax.Array, r: jax.Array) -> jax.Array:
-            longest = jnp.minimum(divide(weight, r), r / _HEADROOM**0.5)
+            longest = jnp.minimum(divide(weight, abs(r)), abs(r) / _HEADROOM**0.5)
             return jnp.sign(pull) * jnp.maximum(abs(pull) - undone(attempt) * longest, 0)
 
         # Until the next step measures it, the evidence is that of a typical coordinate.
@@ -285,6 +291,7 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     - θ weighs a past gradient by (V now / V then)^¼, between dual averaging and AdaGrad.
     - α is shared, and grows with the mean of θ²/V over the coordinates.
     - α is smaller where gradients are far above the others', as for unscaled features.
+    - A coordinate whose gradient is often zero starts more slowly, as its feature is rare.
     - Gradients count for less while the steps clearly zigzag.
     - A polynomial stands in for the exponential.
     - A gradient is clipped to twice the largest so far.

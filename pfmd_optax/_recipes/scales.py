@@ -8,7 +8,7 @@ from pfmd_optax._core.numerics import square
 
 
 def next_spread(
-    spread: jax.Array, x: jax.Array, keep: ArrayLike, add: ArrayLike, least: float
+    spread: jax.Array, x: jax.Array, keep: ArrayLike, add: ArrayLike, least: ArrayLike
 ) -> jax.Array:
     """√max(keep · spread² + add · x², least · x²), for an x near 1 in size. Never 0."""
     floor = least * square(x) + jnp.finfo(spread.dtype).tiny
