@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from benchmarks import measure, report, summary, vowpal
@@ -76,6 +77,9 @@ def _take_a_core(cores: Any) -> None:
 
 
 def on_all_cores(work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
+    # XLA's older CPU emitters compile faster. JAX 0.12 refuses the flag.
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     context = multiprocessing.get_context("spawn")
     usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0, 1}
     cores = context.Queue()
