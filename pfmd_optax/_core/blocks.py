@@ -198,17 +198,6 @@ class Blocks:
             return unmeasured(tree)
         return Vector(tree, jnp.ones_like(length), length)
 
-    def cosine(self, u: Vector, v: Vector) -> Scalars:
-        """The cosine of the angle in each block, or 0 where there is none."""
-
-        def normalize(dot: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
-            return jnp.clip(jnp.nan_to_num(divide(divide(dot, a), b)), -1, 1)
-
-        lengths = [
-            self.norm(x) if self.entrywise else self.measured(x).length for x in (u, v)
-        ]
-        return jax.tree.map(normalize, self.dot(u.tree, v.tree), *lengths)
-
     def dot(self, a: Tree, b: Tree) -> Scalars:
         """The inner product. Unlike a matrix product, no accelerator rounds it."""
         return self.sum(product, a, b)
