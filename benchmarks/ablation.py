@@ -22,22 +22,19 @@ from pfmd_optax._recipes import tracking
 
 _NEVER = 1e9
 _TUNED: list[tuple[str, Any]] = [
-    ("_recipes.search._GAIN", 0.6),
-    ("_recipes.search._FASTEST", _NEVER),
-    ("_recipes.search._DEBT", 0.0),
-    ("_recipes.search._CAUTION", 0.5),
-    ("_recipes.search._ANNEALING", 0.0),
-    ("_recipes.search._UPHILL", 0.0),
-    ("_recipes.search._UPHILL_DELAY", 0.0),
-    ("_recipes.search._TREND_WINDOW", 1),
+    ("_recipes.search._CAUTION", 1.0),
+    ("_recipes.search._HORIZON", 10.0),
+    ("_recipes.search._FASTEST", 1.0),
+    ("_recipes.search._GAIN", 1.0),
+    ("_recipes.search._CHANCE", -_NEVER),
+    ("_recipes.search._LEAST_SIZE", 1e-3),
+    ("_recipes.search._AGREEMENT", 1.0),
     ("_recipes.search._BOOST_POWER", 0.0),
-    ("_recipes.tuned._SHRUNK", 1.0),
     ("_recipes.search._BOOST_WINDOW", _NEVER),
 ]
 # For each optimizer, its suite and the changes to try.
 CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
     "tuned(Adam, cosine)": ("nonconvex", _TUNED),
-    "tuned(Adam)": ("nonconvex", _TUNED[4:6]),
     "adaptive": (
         "convex",
         [

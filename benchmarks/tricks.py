@@ -53,6 +53,7 @@ TRICKS: list[tuple[Any, Any, str, list[str]]] = [
     (elementary.expm1, jnp.expm1, "step", ["proven_tracking"]),
     (sums._pairwise, sum, "192 leaves", ["static", "adaptive"]),
     (tracing.traced_once, lambda f: f, "192 leaves", ["adaptive"]),
+    (packing.unstack, list, "192 leaves", ["tuned(adam)"]),
     (packing.call_packed, lambda f, *x: f(*x), "192 leaves", ["static", "proven"]),
 ]
 

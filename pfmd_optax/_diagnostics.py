@@ -10,8 +10,9 @@ import optax
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
-from pfmd_optax._recipes.legacy import TunedState
-from pfmd_optax._recipes.search import Search
+from pfmd_optax._core.numerics import Tree
+from pfmd_optax._recipes.legacy import TunedState, TunerState
+from pfmd_optax._recipes.tuned import RateState
 
 
 class Diagnostics(NamedTuple):
@@ -30,7 +31,10 @@ class Diagnostics(NamedTuple):
             would have moved as far.
         residual: How far the last step, if implicit, was from its optimality condition,
             in units of `lipschitz` if there is one.
-        learning_rate: The rate that `tuned` has found, or None without `tuned`.
+        learning_rate: The rate that `tuned` has found, or None without `tuned`. Where
+            leaves differ, it is the median over the parameters that have moved.
+        leaf_rates: Each leaf's rate, in a tree like the parameters, or None without
+            `tuned`. Several that do not share one tree give a tuple of trees.
     """
 
     steps: jax.Array
@@ -41,10 +45,41 @@ class Diagnostics(NamedTuple):
     step_size: jax.Array
     residual: jax.Array
     learning_rate: jax.Array | None
+    leaf_rates: Tree = None
 
 
 def _fold(combine: Callable[..., Any], items: Iterable[Any], field: str) -> jax.Array:
     return functools.reduce(combine, (jnp.asarray(getattr(x, field)) for x in items))
+
+
+def _rates(state: RateState | TunerState | TunedState) -> tuple[jax.Array, Tree]:
+    """The median rate and the tree of rates. The state may have leading axes."""
+    offset = state.base.offset
+    if not isinstance(state, RateState):
+        rate = jnp.asarray((state.search if isinstance(state, TunerState) else state).rate)
+        return rate, jax.tree.map(lambda _: rate, offset)
+    rates = jnp.asarray(state.rates.of_leaves)
+    sizes = [float(jnp.size(x)) for x in jax.tree.leaves(offset)]
+    weights = jnp.array(sizes or [1.0]) * (state.rates.age > 0)
+    below = jnp.sum(weights[..., None] * (rates[..., None] <= rates[..., None, :]), axis=-2)
+    enough = 2 * below >= jnp.sum(weights, axis=-1, keepdims=True)
+    median = jnp.min(rates, axis=-1, where=enough, initial=jnp.inf)
+    return median, trees.refill(offset, jnp.unstack(rates, axis=-1)[: len(sizes)])
+
+
+def _joined(parts: list[Tree]) -> Tree:
+    """One tree from the parts of `optax.partition`, or else a tuple of them."""
+
+    def is_masked(x: Any) -> bool:
+        return isinstance(x, optax.MaskedNode)
+
+    def largest(*leaves: Any) -> Any:
+        rates = [x for x in leaves if not is_masked(x)]
+        return functools.reduce(jnp.maximum, rates) if rates else leaves[0]
+
+    if len({jax.tree.structure(x, is_leaf=is_masked) for x in parts}) > 1:
+        return tuple(parts)
+    return jax.tree.map(largest, *parts, is_leaf=is_masked)
 
 
 def diagnostics(state: optax.OptState) -> Diagnostics:
@@ -69,7 +104,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         kind = type(state).__name__
         raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
     every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
-    tuners = list(trees.find(state, (Search, TunedState)))
+    rates = [_rates(x) for x in trees.find(state, (RateState, TunerState, TunedState))]
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),
@@ -78,5 +113,8 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         distance=_fold(jnp.hypot, outer, "distance"),
         step_size=_fold(jnp.maximum, outer, "step_size"),
         residual=_fold(jnp.maximum, every, "residual"),
-        learning_rate=_fold(jnp.maximum, tuners, "rate") if tuners else None,
+        learning_rate=functools.reduce(jnp.maximum, [x[0] for x in rates])
+        if rates
+        else None,
+        leaf_rates=_joined([x[1] for x in rates]) if rates else None,
     )

@@ -61,32 +61,55 @@ def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
 
 def _tracking(old: legacy.TrackingState) -> tracking.TrackerState:
     """Once its step size has settled, about half of the steps turn back."""
-    return tracking.TrackerState(*old, turns=_count(old.rounds // 2), skips=_count())
+    added: Any = {"turns": _count(old.rounds // 2), "skips": _count()}
+    return tracking.TrackerState(**old._asdict(), **added)
 
 
-def _tuned(old: legacy.TunedState) -> tuned.TunerState:
-    """Converts a 0.1.0 state, keeping its learning rate as the search's ceiling."""
-    offset = old.base["offset"] if isinstance(old.base, Mapping) else old.base.offset
-    found = search.begin(jnp.asarray(old.rate))._replace(
-        reviews=_count(old.rounds // tuned.EVERY)
+def _field(node: Any, name: str) -> Any:
+    return node[name] if isinstance(node, Mapping) else getattr(node, name)
+
+
+def _rate_state(
+    old: Any, rate: Any, age: Any, path: Any, skips: Any, **known: Any
+) -> tuned.RateState:
+    """Gives all leaves this rate and age, and an equal share of the path for each entry.
+
+    Restored dictionaries may order the leaves in another way, so none can be told apart.
+    """
+    offset = jax.tree.map(jnp.array, _field(old.base, "offset"))
+    rates = search.begin(Blocks("leaf").full(offset, rate))
+    rates = rates._replace(
+        age=rates.age + age,
+        path=rates.path + jnp.where(age > 0, path / max(optax.tree.size(offset), 1), 0),
+        **known,
     )
-    distance = _WHOLE.sum(jnp.abs, offset)
-    # The rate of a run that has barely begun is not yet learned.
-    unit = found.rate * search.slowdown(jnp.ones_like(found.rate), found.reviews)
-    found = found._replace(
-        work=_WHOLE.measure(offset).length,
-        path=jnp.where(found.reviews > 0, distance / unit, 0),
-        farthest=distance,
-    )
-    return tuned.TunerState(old.base, found, _count(), old.hint, _count())
+    multiplier = amplifier.resumed(old.hint > 0, rates.shared)
+    return tuned.RateState(old.base, offset, rates, old.hint, skips, multiplier)
 
 
-_FIRST_FORMATS: dict[Any, Callable[[Any], Any]] = {
+def _first_tuned(old: legacy.TunedState) -> tuned.RateState:
+    """It kept no path, so we take the one that its rate needs to cover its distance."""
+    offset = _field(old.base, "offset")
+    distance, work = _WHOLE.sum(jnp.abs, offset), _WHOLE.measure(offset).length
+    age, path = old.rounds // tuned.EVERY * tuned.EVERY, distance / old.rate
+    return _rate_state(old, old.rate, age, path, _count(), work=work, farthest=distance)
+
+
+def _second_tuned(old: legacy.TunerState) -> tuned.RateState:
+    found = old.search
+    found = legacy.Search(**found) if isinstance(found, Mapping) else found
+    known = {name: getattr(found, name) for name in ("work", "debt", "farthest", "boost")}
+    age = found.reviews * tuned.EVERY
+    return _rate_state(old, found.rate, age, found.path, old.skips, **known)
+
+
+_REPLACED: dict[Any, Callable[[Any], Any]] = {
     legacy.AdaptiveState: _adaptive,
     legacy.TrackingState: _tracking,
-    legacy.TunedState: _tuned,
+    legacy.TunedState: _first_tuned,
+    legacy.TunerState: _second_tuned,
 }
-_FORMATS = adaptive.ConvexState, tracking.TrackerState, tuned.TunerState
+_EXTENDED = adaptive.ConvexState, tracking.TrackerState
 
 
 def _completed(state: Any) -> Any:
@@ -103,8 +126,8 @@ def _completed(state: Any) -> Any:
 
 def _converted(old: Any) -> Any:
     """Today's state for one of any release. It may have leading axes from `vmap`."""
-    convert = _FIRST_FORMATS.get(type(old), lambda x: x)
-    if type(old) in _FIRST_FORMATS:
+    convert = _REPLACED.get(type(old), lambda x: x)
+    if type(old) in _REPLACED:
         for _ in range(jnp.ndim(old.hint)):
             convert = jax.vmap(convert)
     return _completed(convert(old))
@@ -120,9 +143,9 @@ def _as_dictionaries(state: Any) -> Any:
 
 def _old_kind(node: Any) -> Any:
     """The class of a recipe's state that is not in today's format, or else None."""
-    for kind in (*_FIRST_FORMATS, *_FORMATS):
+    for kind in (*_REPLACED, *_EXTENDED):
         if isinstance(node, kind):
-            return kind if kind in _FIRST_FORMATS or node.amplifier is None else None
+            return kind if kind in _REPLACED or node.amplifier is None else None
         required = set(kind._fields) - set(kind._field_defaults)
         if isinstance(node, Mapping) and required == {
             k for k in node if k in required or node[k] is not None

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
+from sklearn.datasets import load_digits
 
 import pfmd_optax as pfmd
 
@@ -37,24 +38,34 @@ def layers(rng, *widths):
     ]
 
 
-def network(params, x):
+def network(params, x, activation=jax.nn.relu):
     for w, b in params[:-1]:
-        x = jax.nn.relu(x @ w + b)
+        x = activation(x @ w + b)
     return x @ params[-1][0] + params[-1][1]
+
+
+def small_target(x):
+    return jnp.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + jnp.abs(x[:, 3])
+
+
+def small_loss(params, x, noise=0.0):
+    return jnp.mean((network(params, x)[:, 0] - small_target(x) - noise) ** 2)
 
 
 def small_net(optimizer):
     """The test loss after 3,000 fresh batches."""
-
-    def loss(params, x):
-        y = jnp.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + jnp.abs(x[:, 3])
-        return jnp.mean((network(params, x)[:, 0] - y) ** 2)
-
     rng = np.random.default_rng(0)
     params, _ = train(
-        optimizer, layers(rng, 8, 32, 32, 1), rng.normal(size=(3000, 32, 8)), loss
+        optimizer, layers(rng, 8, 32, 32, 1), rng.normal(size=(3000, 32, 8)), small_loss
     )
-    return loss(params, rng.normal(size=(4000, 8)))
+    return small_loss(params, rng.normal(size=(4000, 8)))
+
+
+def digits():
+    """Pixels from 0 to 1 and labels, shuffled. The first 1,400 are for training."""
+    x, y = load_digits(return_X_y=True)
+    order = np.random.default_rng(0).permutation(len(y))
+    return jnp.asarray(x[order] / 16), jnp.asarray(y[order])
 
 
 def non_negative_least_squares(optimizer):

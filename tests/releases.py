@@ -44,9 +44,12 @@ EXPECTED_FAILURES = {
         "test_unchecked_types_cannot_tell_a_replicated_leaf*": (
             "Corrected: it ran in 0.1.0, so it runs with a warning."
         ),
+        "test_state_size_and_no_copy_of_it?*-optimizer9-4?": (
+            "Improved: the rule of `tuned` keeps one more copy of the parameters."
+        ),
         **{
             f"test_a_released_checkpoint_opens_whole_and_continues?0.2.0/{name}?": (
-                "Improved: the recipe has more state, which `upgrade` adds."
+                "Improved: the recipe has another state, which `upgrade` converts."
             )
             for name in ("adaptive", "tracking", "tuned")
         },

@@ -56,7 +56,7 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
             flax.serialization.from_state_dict(fresh(name), saved["run"])
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
-    if not grown or file.parent.name != "0.1.0":
+    if not grown or (file.parent.name != "0.1.0" and name != "tuned"):
         found = advance(name, run, HALF)[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
@@ -70,11 +70,15 @@ each_old_recipe = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_a_recipe_pickled_by_0_2_0_runs_even_without_upgrade(name):
-    params, state = old_recipe(name, "0.2.0")
+@each_old_recipe
+def test_without_upgrade_an_old_pickle_runs_or_asks_for_it(name, version):
+    params, state = old_recipe(name, version)
     train = jax.jit(lambda s: step(build(name), params, s, optax.tree.ones_like(params))[0])
-    chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
+    if version == "0.1.0" or name == "tuned":
+        with pytest.raises(AttributeError, match=r"pfmd\.upgrade"):
+            train(state)
+    else:
+        chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
 
 
 @each_old_recipe
@@ -122,9 +126,9 @@ def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
     assert pfmd.diagnostics(new.opt_state).steps == HALF + 1
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_an_upgraded_recipe_goes_on_with_no_jump(name):
-    params, old = old_recipe(name)
+@each_old_recipe
+def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
+    params, old = old_recipe(name, version)
     state, optimizer = pfmd.upgrade(old), build(name)
     offset = optimizer.learner.blocks.value(optimizer.learner.iterate(state.learner))
     chex.assert_trees_all_close(optax.tree.add(state.start, offset), params, atol=1e-5)
@@ -133,7 +137,7 @@ def test_an_upgraded_recipe_goes_on_with_no_jump(name):
         chex.assert_trees_all_equal(state.learner.base, old.learner.base)
 
     saved = flax.serialization.msgpack_restore(
-        (RELEASED / "0.1.0" / f"{name}.msgpack").read_bytes()
+        (RELEASED / version / f"{name}.msgpack").read_bytes()
     )
     before, found = (
         np.append(params["w"], params["b"]),

@@ -6,17 +6,14 @@ import numpy as np
 import optax
 import pytest
 from jax.scipy import stats
-from sklearn.datasets import load_digits
 
 import pfmd_optax as pfmd
-from tests.problems import layers, network, train, tuned_adam
+from tests.problems import digits, layers, network, train, tuned_adam
 
 
 def digits_net(optimizer, seeds):
     """The batch losses of 40,000 steps, and the test loss, for each seed."""
-    x, y = load_digits(return_X_y=True)
-    order = np.random.default_rng(0).permutation(len(y))
-    x, y = jnp.asarray(x[order] / 16), jnp.asarray(y[order])
+    x, y = digits()
 
     def loss(params, rows):
         logits = network(params, x[rows])

@@ -91,7 +91,7 @@ def test_large_models_are_measured_at_checkups():
         (pfmd.proven_tracking(), 10),
         (pfmd.adaptive(), 3),
         (pfmd.tracking(), 6),
-        (pfmd.tuned(optax.adam(1.0)), 4),
+        (pfmd.tuned(optax.adam(1.0)), 5),
     ],
 )
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_where_adam_converges_a_recipe_does(chain, name):
     (first, adam), (_, ours) = losses(chain, "adam"), losses(chain, name)
     # The noise leaves a loss of 0.125, and a constraint leaves more.
     assert (adam < (0.7 * first if chain in CONSTRAINED else 0.2)).all()
-    assert (ours < adam + 0.03 * first).all()
+    assert (ours < np.minimum(adam + 0.03 * (first - adam), 3 * adam)).all()
 
 
 @pytest.mark.parametrize(

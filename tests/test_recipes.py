@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -118,6 +119,57 @@ def test_a_max_rate_that_falls_to_zero_stops_the_run(base):
     path, state = feed(optimizer, jnp.ones(2), jnp.ones((80, 2)))
     assert (path[50] < 0.9).all() and (path[50:] == path[50]).all()
     assert all_finite(state)
+
+
+def unlike_leaves(optimizer, steps):
+    """The state after each step, when a scalar has far to go and noisy weights do not."""
+
+    def loss(params, noise):
+        return (params["far"] - 100) ** 2 / 1e4 + jnp.mean((params["near"] - noise) ** 2)
+
+    noise = np.random.default_rng(0).normal(0, 1, (steps, 50)).astype(np.float32)
+    start = {"far": 1.0, "near": jnp.full(50, 0.1)}
+    return pfmd.regret.play(
+        optimizer, start, noise, loss, observe=lambda _, state: pfmd.diagnostics(state)
+    )
+
+
+def test_a_leaf_with_far_to_go_gets_a_higher_rate_which_diagnostics_shows():
+    run = unlike_leaves(pfmd.tuned(optax.adam(1.0)), 400)
+    rates = run.observed.leaf_rates
+    assert run.params["far"] == pytest.approx(100, rel=0.05)
+    assert rates["far"].max() > 10 * rates["near"].max()
+    np.testing.assert_array_equal(run.observed.learning_rate[10:], rates["near"][10:])
+
+
+def test_max_rate_bounds_every_leaf():
+    run = unlike_leaves(pfmd.tuned(optax.adam(1.0), max_rate=0.05), 400)
+    assert np.max(jax.tree.leaves(run.observed.leaf_rates)) == np.float32(0.05)
+    assert run.params["far"] < 1 + 400 * 0.05
+
+
+def test_leaf_rates_of_a_partition_form_one_tree():
+    parts = {x: pfmd.tuned(optax.adam(1.0), first_rate=x) for x in (0.25, 0.5)}
+    state = optax.partition(parts, {"a": 0.5, "b": 0.25}).init({"a": 0.0, "b": 0.0})
+    assert pfmd.diagnostics(state).leaf_rates == {"a": 0.5, "b": 0.25}
+
+
+def test_the_run_goes_on_after_a_max_rate_of_zero():
+    optimizer = optax.inject_hyperparams(pfmd.tuned, static_args="base")(
+        optax.adam(1.0), max_rate=lambda t: 1.0 * ((t < 20) | (t > 60))
+    )
+    np.testing.assert_allclose(descend(optimizer, jnp.ones(2), 1000)[0], 3, atol=0.01)
+
+
+def test_a_step_calls_the_base_once():
+    def update(updates, *_):
+        return jax.lax.erf(updates), optax.EmptyState()
+
+    optimizer = pfmd.tuned(optax.GradientTransformation(optax.init_empty_state, update))
+    arguments = jnp.ones(2), optimizer.init(jnp.ones(2)), jnp.ones(2)
+    for platform in ("cpu", "tpu"):
+        lowered = jax.jit(optimizer.update).trace(*arguments)
+        assert lowered.lower(lowering_platforms=(platform,)).as_text().count("erf ") == 1
 
 
 def test_the_first_step_is_short_beside_the_parameters():

@@ -47,6 +47,12 @@ def unmeasured(tree: Tree) -> Vector:
     return Vector(tree, None, None)
 
 
+def _by_leaf(*alike: Tree) -> list[tuple[jax.Array, ...]]:
+    """The trees' leaves side by side. Zeros stand in for an empty tree."""
+    leaves = list(zip(*map(jax.tree.leaves, alike), strict=True))
+    return leaves or [(jnp.zeros((), real_dtype(alike)),) * len(alike)]
+
+
 def _is_tracked(axis: Hashable) -> bool:
     """Whether types tell the values that this axis splits from those that it repeats."""
     return axis in varying_axes(jax.lax.axis_index(axis))
@@ -119,7 +125,7 @@ class Blocks:
             return scalars
         if self.kind == "global":
             return jax.tree.map(lambda _: scalars, like)
-        return trees.refill(like, list(scalars)[: len(jax.tree.leaves(like))])
+        return trees.refill(like, backend.unstack(scalars)[: len(jax.tree.leaves(like))])
 
     def gather(self, per_leaf: Tree, like: Tree) -> Scalars:
         """The inverse of `spread`, for leaf and coordinate blocks."""
@@ -157,9 +163,16 @@ class Blocks:
         self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
     ) -> list[Parts]:
         """This device's share of `sums`, for `over_devices` to complete."""
-        leaves = list(zip(*map(jax.tree.leaves, (tree, *rest)), strict=True))
-        nothing = [(self.whole.full(tree),) * (1 + len(rest))]
-        return backend.totals(terms, leaves or nothing, derived=derived)
+        return backend.totals(terms, _by_leaf(tree, *rest), derived=derived)
+
+    def leaf_sums(self, *passes: tuple[Terms, Sequence[Tree]]) -> list[jax.Array]:
+        """For each term of each pass over some trees, a vector of the leaves' sums.
+
+        All passes have the same number of terms, and share one collective.
+        """
+        rows = backend.leaf_totals([(terms, _by_leaf(*alike)) for terms, alike in passes])
+        totals = jnp.stack(self.over_devices([[x] for x in rows])[0])
+        return [column for part in jnp.split(totals, len(passes)) for column in part.T]
 
     def over_devices(self, *groups: list[Parts]) -> list[list[jax.Array]]:
         """Completes groups of local sums, in one collective for each kind of split."""

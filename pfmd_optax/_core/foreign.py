@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import Adapted
@@ -48,26 +47,21 @@ class Foreign(Learner):
         state: ForeignState,
         gradient: Vector,
         context: Context,
-        rate: ArrayLike = 1.0,
+        rates: Tree = None,
     ) -> tuple[ForeignState, Report]:
-        updates, inner = self.propose(state, gradient, context)
-        offset = jax.tree.map(
-            lambda x, update: saturate(x + rate * update, max_radius(x.dtype)),
-            state.offset,
-            updates,
-        )
-        return ForeignState(inner, offset), Report()
-
-    def propose(
-        self, state: ForeignState, gradient: Vector, context: Context
-    ) -> tuple[Tree, optax.OptState]:
-        """The transformation's own update and next state."""
-        return optax.with_extra_args_support(self.transformation).update(
+        """A step, with each leaf of the update times its entry of `rates`, if any."""
+        updates, inner = optax.with_extra_args_support(self.transformation).update(
             self.blocks.value(gradient),
             state.inner,
             optax.tree.add(context.start, state.offset),
             **context.extra,
         )
+        offset = jax.tree.map(
+            lambda x, update: saturate(x + update, max_radius(x.dtype)),
+            state.offset,
+            updates if rates is None else optax.tree.mul(rates, updates),
+        )
+        return ForeignState(inner, offset), Report()
 
     def iterate(self, state: ForeignState) -> Vector:
         return unmeasured(state.offset)

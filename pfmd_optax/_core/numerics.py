@@ -49,7 +49,7 @@ def reach(x: jax.Array) -> float:
     return float(jnp.finfo(x.dtype).max) / 4
 
 
-def saturate(x: jax.Array, limit: float) -> jax.Array:
+def saturate(x: jax.Array, limit: float | jax.Array) -> jax.Array:
     """Clips the real and imaginary parts to ±limit."""
     if jnp.iscomplexobj(x):
         return jax.lax.complex(saturate(x.real, limit), saturate(x.imag, limit))

@@ -79,16 +79,11 @@ def terms(
 
 
 def update(
-    state: Amplifier | None,
-    planned: jax.Array,
-    real: jax.Array,
-    room: jax.Array,
-    attenuates: bool,
+    state: Amplifier | None, planned: jax.Array, real: jax.Array, room: jax.Array
 ) -> Amplifier | None:
     """The amplifier, given the planned and the real distance from the start.
 
     While nothing has moved, `room` is how much longer the last update might have been.
-    With `attenuates`, the multiplier falls below 1 if momentum overshoots the plan.
     """
     if state is None:
         return None
@@ -109,8 +104,9 @@ def update(
     # Lag and noise spoil the ratio, least so on new ground. A high multiplier cannot wait.
     outward = planned > jnp.where((doublings > 0) & (excess >= 1), before, farthest)
     change = jnp.where(outward & (ratio > 0), jnp.clip(excess, -1, 1), 0)
-    least = _FEWEST if attenuates else jnp.minimum(doublings, 0)
-    later = jnp.clip(doublings - change, least, jnp.maximum(doublings, 0))
+    later = jnp.clip(
+        doublings - change, jnp.minimum(doublings, 0), jnp.maximum(doublings, 0)
+    )
     return Amplifier(
         doublings=jnp.where(is_waiting(state), first, later),
         distance=real,

@@ -1,10 +1,17 @@
-"""The recipes' states in release 0.1.0. Pickles and `upgrade` need them."""
+"""The recipes' states in earlier releases. Pickles and `upgrade` need them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
+
+
+def _ask_for_upgrade(state: Any, name: str) -> NoReturn:
+    raise AttributeError(
+        f"This {type(state).__name__} is from an earlier release, and has no `{name}`. "
+        "Convert it first: `state = pfmd.upgrade(state)`."
+    )
 
 
 class AdaptiveState(NamedTuple):
-    """With R = V^⅛ as `scale`, and θ = −Σ g/R³ as `dual`."""
+    """Of 0.1.0, with R = V^⅛ as `scale`, and θ = −Σ g/R³ as `dual`."""
 
     dual: Any
     scale: Any
@@ -13,9 +20,11 @@ class AdaptiveState(NamedTuple):
     hint: Any
     rounds: Any
 
+    __getattr__ = _ask_for_upgrade  # type: ignore[misc]
+
 
 class TrackingState(NamedTuple):
-    """Each field means what it does in `TrackerState`."""
+    """Of 0.1.0. Each field means what it does in `TrackerState`."""
 
     offset: Any
     spread: Any
@@ -28,9 +37,11 @@ class TrackingState(NamedTuple):
     hint: Any
     rounds: Any
 
+    __getattr__ = _ask_for_upgrade  # type: ignore[misc]
+
 
 class TunedState(NamedTuple):
-    """`base`, `rate` and `hint` mean what they do today. The others served another rule."""
+    """Of 0.1.0. `base` and `hint` mean what they do today, and `rate` served all leaves."""
 
     base: Any
     rate: Any
@@ -41,3 +52,31 @@ class TunedState(NamedTuple):
     top_pace: Any
     hint: Any
     rounds: Any
+
+    __getattr__ = _ask_for_upgrade  # type: ignore[misc]
+
+
+class Search(NamedTuple):
+    """Of 0.2.0. One `rate` served all leaves, and `path` summed the updates' L1 norms."""
+
+    rate: Any
+    work: Any
+    debt: Any
+    trend: Any
+    path: Any
+    top_pace: Any
+    farthest: Any
+    boost: Any
+    reviews: Any
+
+
+class TunerState(NamedTuple):
+    """Of 0.2.0. `base`, `hint` and `skips` mean what they do today."""
+
+    base: Any
+    search: Any
+    waited: Any
+    hint: Any
+    skips: Any
+
+    __getattr__ = _ask_for_upgrade  # type: ignore[misc]

@@ -33,13 +33,7 @@ class Recipe(Learner):
     - `hint`, the largest norm of a clipped gradient. The first non-zero one is trusted.
     - `skips`, the number of steps in a row that were skipped.
     - `amplifier`, an `Amplifier`. It is None in a pickle of 0.2.0 before `upgrade`.
-
-    Attributes:
-        attenuates: Whether the amplifier must counter momentum that follows the recipe,
-            because the rule does not soon shorten steps that overshoot.
     """
-
-    attenuates = False
 
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
         norm = self.blocks.norm(gradient)
@@ -109,7 +103,7 @@ class Recipe(Learner):
         offset = self.blocks.value(self.iterate(state))
         parts = self.blocks.local_sums(terms, offset, start, params, *trees)
         ((planned, real, room, *sums),) = self.blocks.over_devices([*parts, *local])
-        updated = amplifier.update(state.amplifier, planned, real, room, self.attenuates)
+        updated = amplifier.update(state.amplifier, planned, real, room)
         return state._replace(amplifier=updated), sums
 
     @abc.abstractmethod

@@ -1,125 +1,218 @@
-"""How `tuned` chooses its rate, from a few sums. Lengths are L1 norms."""
+"""How `tuned` chooses its learning rates, from a few sums for each leaf.
 
-from typing import Any, NamedTuple
+Here g is the gradient in units of the hint, w is the parameters' offset from the start, and
+δ is their move since the last review. A size is a mean absolute value.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from pfmd_optax._core.numerics import divide
+from pfmd_optax._core.numerics import divide, product, root
+from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for it here.
 
-_GAIN = 1.25  # From evidence to the rate's logarithm. Above 1, a tiny rate always grows.
-_FASTEST = 0.25  # The most that the logarithm changes in a step.
-_DEBT = 1.5  # The most evidence against a rise that is remembered.
-_CAUTION = 2.5  # The parameters' size over the length of a random walk with our steps.
-_ANNEALING = 0.1  # For bases with no schedule, the rate also falls as this power of time.
-_UPHILL, _UPHILL_DELAY = 1.5, 10.0  # A step uphill at review n costs a share 1.5/(n + 10).
-_TREND_WINDOW = 5  # In reviews.
+_FASTEST = 0.25  # The most that a rate's logarithm rises in a step.
+_GAIN = 2.0  # From evidence to the shared rate's logarithm.
+_CHANCE = 1.5  # A smaller t-statistic of the evidence is taken for chance.
+_CAUTION = 2.2  # The parameters' size over the length of a random walk with our steps.
+_HORIZON = 300.0  # That walk is this many steps longer than the run so far.
+_LEAST_SIZE = 0.1  # The size that we assume for parameters that start near zero.
+_AGREEMENT = 0.25  # A leaf's own rate rises while −g and δ agree by more than this.
 _BOOST_POWER = 20  # The boost may grow as this power of the distance.
-_BOOST_WINDOW = 1000  # It fades in this many steps, so the base's own terms count in full.
+_BOOST_WINDOW = 2000.0  # It fades in this many steps, or a long run would blow up.
 
 
-class Survey(NamedTuple):
-    """Sums over the coordinates that have moved, with g in units of the hint.
+class Sums(NamedTuple):
+    """Sums over the entries that have left the start, with one value for each leaf."""
+
+    descent: jax.Array  # −⟨g, δ⟩
+    work: jax.Array  # ⟨|g|, |δ|⟩
+    gradient: jax.Array  # ‖g‖₁
+    distance: jax.Array  # ‖w‖₁
+    start: jax.Array  # ‖start‖₁
+    entries: jax.Array
+
+
+def move_terms(g: jax.Array, w: jax.Array, delta: jax.Array) -> list[jax.Array]:
+    """The terms of the first three `Sums`."""
+    g = jnp.where(w == 0, 0, g)
+    return [-product(g, delta), abs(g) * abs(delta), abs(g)]
+
+
+def size_terms(w: jax.Array, start: jax.Array) -> list[jax.Array]:
+    """The terms of the last three."""
+    return [abs(w), jnp.where(w == 0, 0, abs(start)), (w != 0).astype(w.real.dtype)]
+
+
+class Window(NamedTuple):
+    """What the steps since the last review have seen.
 
     Attributes:
-        pace: The length of the base's update u.
-        descent: −⟨g, u⟩.
-        onward: −⟨g, w⟩, for the offset w from the start.
-        distance: The length of w.
-        size: The length of the start.
+        steps: The number of non-zero gradients, the run's first apart.
+        slope: The sum of −⟨g, w⟩. If it is positive, longer steps would have done better.
+        score: The sum of −⟨g, w⟩/‖g‖.
+        noise: The root of the sum of those terms' squares.
+        gaps: The L1 norm of the changes that later transformations made to the steps.
     """
 
-    pace: jax.Array
-    descent: jax.Array
-    onward: jax.Array
-    distance: jax.Array
-    size: jax.Array
+    steps: jax.Array
+    slope: jax.Array
+    score: jax.Array
+    noise: jax.Array
+    gaps: jax.Array
 
 
-class Search(NamedTuple):
-    """What `tuned` knows about its rate.
+class Rates(NamedTuple):
+    """The learning rates, and what sets them. The first four have a value for each leaf.
 
     Attributes:
-        rate: The learning rate.
-        work: The sum of |⟨g, step⟩|, which is −⟨g, w⟩ if the gradient never turned.
+        of_leaves: The rates in use.
+        age: The steps since the leaf first moved.
+        path: The root of the sum of its updates' squared sizes, before any rate.
+        gradients: The root of the sum of its gradients' squared L1 norms.
+        shared: The rate that a leaf gets with no evidence of its own.
+        work: The sum of ⟨|g|, |δ|⟩, which is the most that −⟨g, w⟩ is likely to be.
         debt: Evidence against a rise, at most 0, to be made up before the next one.
-        trend: The running mean of the evidence, from −1 to 1.
-        path: The root of the sum of the squared paces.
-        top_pace: The largest pace.
-        farthest: The largest distance.
+        score: As in `Window`, for the whole run, with w in units of its L1 norm.
+        noise: Likewise.
+        farthest: The largest L1 norm of w.
         boost: The factor on the gradients that the base sees, 1 or more.
-        reviews: The number of surveys counted.
+        window: The steps since the last review.
     """
 
-    rate: jax.Array
+    of_leaves: jax.Array
+    age: jax.Array
+    path: jax.Array
+    gradients: jax.Array
+    shared: jax.Array
     work: jax.Array
     debt: jax.Array
-    trend: jax.Array
-    path: jax.Array
-    top_pace: jax.Array
+    score: jax.Array
+    noise: jax.Array
     farthest: jax.Array
     boost: jax.Array
-    reviews: jax.Array
+    window: Window
 
 
-def begin(rate: jax.Array) -> Search:
-    zeros: Any = (jnp.zeros_like(rate) for _ in range(6))
-    return Search._make([rate, *zeros, jnp.ones_like(rate), jnp.zeros((), jnp.int32)])
-
-
-def slowdown(path: jax.Array, reviews: jax.Array) -> jax.Array:
-    """What a length is divided by to give a rate."""
-    return _CAUTION * path * jnp.maximum(reviews, 1).astype(path.dtype) ** _ANNEALING
-
-
-def before_moving(search: Search, seen: Survey) -> Search:
-    """Keeps the very first step well below the parameters' size, if they have one."""
-    ceiling = divide(seen.size, slowdown(seen.pace, search.reviews))
-    rate = jnp.where(ceiling > 0, jnp.minimum(search.rate, ceiling), search.rate)
-    return search._replace(rate=rate)
-
-
-def review(search: Search, seen: Survey, steps: jax.Array) -> Search:
-    """The search after a survey that stands for this many steps."""
-    reviews = jnp.asarray(optax.safe_increment(search.reviews))
-    path = jnp.hypot(search.path, jnp.sqrt(steps) * seen.pace)
-    # A base that moves uphill has overshot, so that step counts for more.
-    path *= jnp.where(seen.descent < 0, 1 + _UPHILL / (reviews + _UPHILL_DELAY), 1)
-    top_pace = jnp.maximum(search.top_pace, seen.pace)
-
-    # Would the loss be lower had every step, this one too, been longer?
-    effort = search.rate * jnp.abs(seen.descent)
-    work = search.work + steps * effort
-    evidence = divide(seen.onward + effort, work)
-    credit = search.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
-    window = jnp.minimum(reviews, _TREND_WINDOW)
-    trend = search.trend + (jnp.clip(evidence, -1, 1) - search.trend) / window
-
-    # Noise must not carry the parameters away, but a straight run may go far and fast.
-    size = jnp.hypot(seen.size, seen.distance)
-    straight = (jnp.maximum(trend, 0) * divide(seen.distance, size)) ** 2
-    ceiling = jnp.maximum(
-        divide(size, slowdown(path, reviews)), straight * divide(seen.distance, top_pace)
+def begin(rates: jax.Array) -> Rates:
+    """The state for these equal rates."""
+    shared = rates[0]
+    fields = {name: jnp.zeros_like(shared) for name in Rates._fields}
+    fields |= {name: jnp.zeros_like(rates) for name in ("age", "path", "gradients")}
+    window = Window(*(jnp.zeros_like(shared) for _ in Window._fields))
+    return Rates._make(fields.values())._replace(
+        of_leaves=rates, shared=shared, boost=jnp.ones_like(shared), window=window
     )
 
-    # With no rise, the rate falls as AdaGrad's does.
-    fall = divide(slowdown(search.path, search.reviews), slowdown(path, reviews))
-    rate = search.rate * jnp.where(search.path > 0, fall, 1)
-    rate = jnp.maximum(rate, jnp.minimum(rate * jnp.exp(credit), ceiling))
 
-    # Gradients that shrink on the way are boosted, but not those that shrink on arrival.
-    progress = jnp.clip(divide(seen.distance, search.farthest), 1, 2)
-    return Search(
-        rate=rate,
-        work=work,
-        debt=jnp.clip(credit, -_DEBT, 0),
-        trend=trend,
-        path=path,
-        top_pace=top_pace,
-        farthest=jnp.maximum(search.farthest, seen.distance),
-        boost=jnp.maximum(
-            search.boost * progress**_BOOST_POWER * (1 - steps / _BOOST_WINDOW), 1
-        ),
-        reviews=reviews,
+def scaled(rates: Rates, factor: jax.Array) -> Rates:
+    return rates._replace(of_leaves=factor * rates.of_leaves, shared=factor * rates.shared)
+
+
+def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -> Rates:
+    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old hint over the new one."""
+    old, score = rates.window, divide(slope, norm)
+    window = old._replace(
+        steps=old.steps + ((norm > 0) & (units > 0)),
+        slope=units * old.slope + slope,
+        score=old.score + score,
+        noise=jnp.hypot(old.noise, score),
     )
+    return rates._replace(
+        gradients=units * rates.gradients, work=units * rates.work, window=window
+    )
+
+
+def first_step_share(step: jax.Array, start: jax.Array) -> jax.Array:
+    """How much of a first step of this size stays under the ceiling."""
+    longest = jnp.hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
+    return longest / jnp.maximum(step, longest)
+
+
+def review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
+    """The next rates, from the sums of a move δ that took this many steps."""
+    # Steps that were cut or delayed count at their planned length, and so as less evidence.
+    move = jnp.sum(sums.entries * divide(sums.work, sums.gradient))
+    sums = sums._replace(work=sums.work * (1 + divide(old.window.gaps, move)))
+    new = _accumulated(old, sums, steps)
+    # Near 1 for a leaf that is far from its start, beside the start's size.
+    travel = divide(sums.distance, jnp.hypot(sums.start, sums.distance))
+    mean_travel = divide(jnp.sum(sums.work * travel**2), jnp.sum(sums.work))
+    # Trained weights have much to lose, so there a rise needs more than chance evidence.
+    trust = jnp.clip(divide(new.score, new.noise) - _CHANCE, mean_travel, 1)
+
+    evidence = divide(divide(old.window.slope, old.window.steps), new.work)
+    credit = old.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
+    shared = _shared_rate(old, new, sums, trust * credit, mean_travel)
+    # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
+    warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
+    own = _own_rates(new, sums, steps, jnp.maximum(trust, travel))
+    return new._replace(
+        of_leaves=jnp.maximum(shared * warm_up, own),
+        shared=shared,
+        debt=jnp.clip(credit, -steps * _FASTEST, 0),
+        boost=_boost(old, new, steps),
+    )
+
+
+def _accumulated(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
+    """The running sums after this review, with an empty window."""
+    # Weighting by the gradient leaves out dead units, which would raise the ceiling.
+    update_size = divide(divide(sums.work, sums.gradient), steps * old.of_leaves)
+    distance = jnp.sum(sums.distance)
+    return old._replace(
+        age=old.age + steps * ((old.age > 0) | (sums.work > 0)),
+        path=jnp.hypot(old.path, root(steps) * update_size),
+        gradients=jnp.hypot(old.gradients, root(steps) * sums.gradient),
+        work=old.work + jnp.sum(sums.work),
+        score=old.score + divide(old.window.score, distance),
+        noise=jnp.hypot(old.noise, divide(old.window.noise, distance)),
+        farthest=jnp.maximum(old.farthest, distance),
+        window=jax.tree.map(jnp.zeros_like, old.window),
+    )
+
+
+def _mean(rates: Rates, sums: Sums, totals: jax.Array) -> jax.Array:
+    """The mean over the entries of the leaves that have begun, given each leaf's total."""
+    begun = rates.age > 0
+    return divide(jnp.sum(totals, where=begun), jnp.sum(sums.entries, where=begun))
+
+
+def _walk(rates: Rates, sums: Sums) -> jax.Array:
+    """How far a random walk with our steps strays, at a rate of 1.
+
+    The logarithm allows for its farthest excursion, and anneals a base with no schedule.
+    """
+    time = rates.age / _HORIZON
+    paths = rates.path * root(divide(1, time) + jnp.log(jnp.e + time))
+    return _mean(rates, sums, sums.entries * paths)
+
+
+def _shared_rate(
+    old: Rates, new: Rates, sums: Sums, rise: jax.Array, travel: jax.Array
+) -> jax.Array:
+    """Falls as AdaGrad's rate does, and then rises by exp(rise), up to the ceiling."""
+    before, walk = _walk(old, sums), _walk(new, sums)
+    rate = old.shared * jnp.where((before > 0) & (walk > before), divide(before, walk), 1)
+    size = jnp.hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
+    ceiling = divide(jnp.hypot(size, _LEAST_SIZE * travel), _CAUTION * walk)
+    return jnp.maximum(rate, jnp.minimum(rate * jnp.exp(rise), ceiling))
+
+
+def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> jax.Array:
+    """Each rises while its leaf's move still points downhill, up to size/path."""
+    agreement = divide(sums.descent, sums.work)
+    # On separable data the gradient fades and never turns, which must not count in full.
+    strength = jnp.minimum(divide(root(rates.age) * sums.gradient, rates.gradients), 1)
+    change = jnp.minimum(agreement, strength * agreement) - _AGREEMENT
+    rate = rates.of_leaves * jnp.exp(steps * _FASTEST * jnp.minimum(change, trust * change))
+    size = divide(jnp.hypot(sums.start, sums.distance), sums.entries)
+    return jnp.minimum(rate, divide(size, rates.path))
+
+
+def _boost(old: Rates, new: Rates, steps: jax.Array) -> jax.Array:
+    """Grows while the run gains distance, and otherwise fades."""
+    progress = jnp.clip(divide(new.farthest, old.farthest), 1, 2)
+    fade = 1 - steps / jnp.clip(jnp.max(new.age), 2 * steps, _BOOST_WINDOW)
+    return jnp.maximum(old.boost * progress**_BOOST_POWER * fade, 1)

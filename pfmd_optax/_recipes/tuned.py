@@ -10,21 +10,21 @@ import optax
 
 from pfmd_optax._core import checks, trees
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import when
+from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context
-from pfmd_optax._core.numerics import Tree, divide, product
+from pfmd_optax._core.numerics import Tree, divide, saturate
 from pfmd_optax._recipes import amplifier, search
 from pfmd_optax._recipes.amplifier import Amplifier
 from pfmd_optax._recipes.gaps import real_offset
 from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look for it here.
-from pfmd_optax._recipes.recipe import Correction, Recipe, undone
-from pfmd_optax._recipes.search import Search, Survey
+from pfmd_optax._recipes.legacy import TunerState as TunerState
+from pfmd_optax._recipes.recipe import Correction, Recipe
+from pfmd_optax._recipes.search import Rates, Sums
 
-EVERY = 5  # A survey costs as much as a step. An odd period sees both ends of a zigzag.
-_SHRUNK = 2.0  # Gradients are boosted once they are this far below the hint.
+EVERY = 5  # A review costs as much as a step. Over an odd period, a zigzag does not cancel.
 _OWN_ITERATE = tuple(
     getattr(optax.contrib, f"{name}State")
     for name in ("COCOB", "Madgrad", "Mechanic", "SAM", "ScheduleFree")
@@ -32,24 +32,34 @@ _OWN_ITERATE = tuple(
 )
 
 
-class TunerState(NamedTuple):
+class RateState(NamedTuple):
     """The state of `tuned`.
 
     Attributes:
         base: The base optimizer's state, and w, the parameters' offset from the start.
-        search: The rate, and what sets it.
-        waited: The non-zero gradients since the last review.
+        anchor: w at the last review, where the gradient was finite.
+        rates: The learning rates, and what sets them.
         hint: The largest norm of a clipped gradient so far.
         skips: The steps in a row that were skipped.
         amplifier: The multiplier of the updates.
     """
 
     base: ForeignState
-    search: Search
-    waited: jax.Array
+    anchor: Tree
+    rates: Rates
     hint: jax.Array
     skips: jax.Array
-    amplifier: Amplifier | None = None
+    amplifier: Amplifier
+
+
+def _with_offset(state: RateState, offset: Tree) -> RateState:
+    return state._replace(base=state.base._replace(offset=offset))
+
+
+def _carried(anchor: jax.Array, planned: jax.Array, real: jax.Array) -> jax.Array:
+    """Moves the anchor with an edit, which is any gap that more than doubles our move."""
+    move = real - anchor
+    return anchor + (move - saturate(move, 2 * abs(planned - anchor)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,13 +69,11 @@ class _Tuned(Recipe):
     max_rate: Number | None
     blocks: Blocks
 
-    attenuates = True
-
     @property
     def reads(self) -> set[str]:
         return self.base.reads
 
-    def init(self, start: Tree) -> TunerState:
+    def init(self, start: Tree) -> RateState:
         base = self.base.init(start)
         for kind in _OWN_ITERATE:
             if any(True for _ in trees.find(base.inner, kind)):
@@ -76,118 +84,109 @@ class _Tuned(Recipe):
                     stacklevel=4,
                 )
                 break
-        return TunerState(
+        return RateState(
             base=base,
-            search=self._limited(search.begin(self.blocks.full(start, self.first_rate))),
-            waited=jnp.full((), EVERY, jnp.int32),
+            anchor=optax.tree.zeros_like(start),
+            rates=self._limited(search.begin(self._leaves.full(start, self.first_rate))),
             hint=self.blocks.full(start),
             skips=jnp.zeros((), jnp.int32),
             amplifier=amplifier.begin(self.blocks.full(start)),
         )
 
-    def corrections(self, state: TunerState, params: Tree) -> list[Correction]:
-        def move(state: TunerState, start: Tree) -> TunerState:
-            offset = real_offset(start, state.base.offset, params)
-            return state._replace(base=state.base._replace(offset=offset))
+    @property
+    def _leaves(self) -> Blocks:
+        return Blocks("leaf", self.blocks.axis_name)
 
-        return [lambda x, start: self.calibrate(x, start, params)[0], move]
+    def corrections(self, state: RateState, params: Tree) -> list[Correction]:
+        def carry(state: RateState, start: Tree) -> RateState:
+            planned = state.base.offset
+            moves = state.anchor, planned, real_offset(start, planned, params)
+            return state._replace(anchor=jax.tree.map(traced_once(_carried), *moves))
+
+        def move(state: RateState, start: Tree) -> RateState:
+            return _with_offset(state, real_offset(start, state.base.offset, params))
+
+        def weigh(state: RateState, start: Tree) -> RateState:
+            def terms(planned: jax.Array, gap: jax.Array, anchor: jax.Array) -> Any:
+                moved = jnp.minimum(abs(gap), abs(planned - anchor))
+                return [jnp.where(planned + gap == 0, 0, moved)]
+
+            state, (gaps,) = self.calibrate(state, start, params, terms, state.anchor)
+            window = state.rates.window
+            window = window._replace(gaps=window.gaps + gaps)
+            return state._replace(rates=state.rates._replace(window=window))
+
+        return [weigh, carry, move]
 
     def advance(
-        self, state: TunerState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> TunerState:
-        norm = self.blocks.norm(gradient)
-        counts = norm > 0
-        room = jnp.where(
-            counts, jnp.maximum(divide(hint, _SHRUNK * norm), 1), state.search.boost
+        self, state: RateState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> RateState:
+        unit = self.blocks.in_units(gradient, hint)
+        norm = self.blocks.norm(unit)
+        slope = -unit.factor * jnp.nan_to_num(self.blocks.dot(unit.tree, state.base.offset))
+        rates = search.observe(state.rates, slope, norm, divide(state.hint, hint))
+        room = jnp.where(norm > 0, divide(1, norm), rates.boost)
+        rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, room)))
+
+        due = (norm > 0) & (rates.window.steps >= EVERY)
+        state = when(
+            due, lambda x: self._review(x, unit, context.start), state._replace(rates=rates)
         )
-        found = self._limited(
-            state.search._replace(boost=jnp.minimum(state.search.boost, room))
+        base, _ = self.base.step(
+            state.base,
+            self.blocks.scale(gradient, rates.boost),
+            context.indirect(),
+            self._leaves.spread(state.rates.of_leaves, context.start),
         )
-        gradient = self.blocks.scale(gradient, found.boost)
+        return when(
+            (state.hint == 0) & (norm > 0),
+            lambda x: self._shorten_first_step(x, context.start),
+            state._replace(base=base),
+        )
 
-        def review(state: TunerState) -> TunerState:
-            found, waited = state.search, state.waited
-            seen = self._survey(state.base, gradient, hint, context, state.hint == 0)
-            # A base such as `MultiSteps` may be at rest. The survey then stays due.
-            ready = (seen.pace > 0) & (seen.distance > 0)
-            steps = jnp.where(waited == EVERY, EVERY, 1).astype(hint.dtype)
-            reviewed = search.review(found, seen, steps)
-            early = optax.tree.where(
-                state.hint == 0, search.before_moving(found, seen), found
-            )
-            found = self._limited(optax.tree.where(ready, reviewed, early))
-            return state._replace(search=found, waited=jnp.where(ready, 0, EVERY))
-
-        def step(state: TunerState) -> TunerState:
-            rate = state.search.rate
-            base, _ = self.base.step(state.base, gradient, context.indirect(), rate)
-            return state._replace(base=base)
-
-        state = state._replace(search=found, waited=state.waited + counts)
-        return step(when(counts & (state.waited >= EVERY), review, state))
-
-    def _limited(self, found: Search) -> Search:
-        """A boost lengthens the steps of a base like SGD, so it counts toward the limit."""
+    def _limited(self, rates: Rates) -> Rates:
+        """Applies `max_rate`. A boost lengthens the steps of SGD, so it counts too."""
         if self.max_rate is None:
-            return found
-        rate = jnp.minimum(found.rate, self.max_rate).astype(found.rate.dtype)
-        boost = jnp.minimum(
-            found.boost, jnp.maximum(divide(self.max_rate, rate), 1)
-        ).astype(rate.dtype)
-        return found._replace(rate=rate, boost=boost)
-
-    def _survey(
-        self,
-        base: ForeignState,
-        gradient: Vector,
-        hint: jax.Array,
-        context: Context,
-        unmoved: jax.Array,
-    ) -> Survey:
-        """A coordinate that is held at its start is left out, except at the first step."""
-
-        def terms(w: jax.Array, u: jax.Array, g: jax.Array, start: jax.Array) -> Any:
-            u = jnp.where((w != 0) | unmoved, u, 0)
-            return (
-                abs(u),
-                product(g, u),
-                product(g, w),
-                abs(w),
-                jnp.where(u == 0, 0, abs(start)),
-            )
-
-        updates, _ = self.base.propose(base, gradient, context.indirect())
-        updates = optax.tree.cast_like(updates, base.offset)
-        pace, *along, distance, size = self.blocks.sums(
-            terms, base.offset, updates, gradient.tree, context.start
+            return rates
+        most = jnp.asarray(self.max_rate, rates.shared.dtype)
+        # A scheduled limit may pass through 0, and a rate of 0 could never rise again.
+        shared = jnp.where(most > 0, jnp.minimum(rates.shared, most), rates.shared)
+        of_leaves = jnp.minimum(
+            jnp.where(rates.of_leaves > 0, rates.of_leaves, shared), most
         )
-        descent, onward = (
-            -gradient.factor * divide(jnp.nan_to_num(x), hint) for x in along
-        )
-        return Survey(pace, descent, onward, distance, size)
+        boost = jnp.minimum(rates.boost, jnp.maximum(divide(most, jnp.max(of_leaves)), 1))
+        return rates._replace(of_leaves=of_leaves, shared=shared, boost=boost)
 
-    def retreat(
-        self, state: TunerState, attempt: jax.Array, context: Context
-    ) -> TunerState:
-        """Against the base's momentum, which holds its last step, and toward the start."""
-        found, zeros = state.search, optax.tree.zeros_like(context.start)
-        still = self.blocks.vector(zeros, jnp.zeros_like(found.rate))
-        momentum, _ = self.base.propose(state.base, still, context.indirect())
-        rate = jnp.where(attempt == 1, found.rate / 2, found.rate)
-        stride = divide(rate * found.top_pace, found.farthest)
-        keep = 1 - jnp.minimum(jnp.where(stride > 0, stride, 1) / attempt, 0.5)
-        # The step had twice this rate, and momentum has since decayed by up to a sixth.
-        offset = jax.tree.map(
-            lambda w, u: keep * w - 2.4 * rate * undone(attempt) * jnp.nan_to_num(u),
-            state.base.offset,
-            momentum,
-        )
-        rate = jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)
+    def _review(self, state: RateState, gradient: Vector, start: Tree) -> RateState:
+        def move_terms(g: jax.Array, w: jax.Array, anchor: jax.Array) -> list[jax.Array]:
+            return search.move_terms(gradient.factor * g, w, w - anchor)
+
+        offset, window = state.base.offset, state.rates.window
+        moves = move_terms, (gradient.tree, offset, state.anchor)
+        sums = Sums(*self.blocks.leaf_sums(moves, (search.size_terms, (offset, start))))
+        # A base such as `MultiSteps` may rest. The review then waits for its one step.
+        ready = jnp.sum(sums.work) > 0
+        steps = jnp.where(window.steps > EVERY, 1, window.steps)
+        rates = search.review(state.rates, sums, steps)
         return state._replace(
-            base=state.base._replace(offset=offset), search=found._replace(rate=rate)
+            anchor=optax.tree.where(ready, offset, state.anchor),
+            rates=optax.tree.where(ready, self._limited(rates), state.rates),
         )
 
-    def iterate(self, state: TunerState) -> Vector:
+    def _shorten_first_step(self, state: RateState, start: Tree) -> RateState:
+        """With a base like SGD, even `first_rate` can be far too large."""
+        *totals, count = self.blocks.sums(search.size_terms, state.base.offset, start)
+        share = search.first_step_share(*(divide(x, count) for x in totals))
+        state = _with_offset(state, optax.tree.scale(share, state.base.offset))
+        return state._replace(rates=search.scaled(state.rates, share))
+
+    def retreat(self, state: RateState, attempt: jax.Array, context: Context) -> RateState:
+        """Returns to the anchor, with half the rates."""
+        halve = (attempt == 1) & (state.rates.shared > 2 * jnp.finfo(attempt.dtype).tiny)
+        rates = search.scaled(state.rates, jnp.where(halve, 0.5, 1))
+        return _with_offset(state, state.anchor)._replace(rates=rates)
+
+    def iterate(self, state: RateState) -> Vector:
         return self.base.iterate(state.base)
 
 
@@ -200,13 +199,15 @@ def tuned(
 ) -> optax.GradientTransformationExtraArgs:
     """The recipe for non-convex models: finds the learning rate of a base optimizer.
 
-    Give the base a rate of 1, or a schedule that peaks at 1. Each of its updates is
-    multiplied by a rate, which `diagnostics` shows as `learning_rate`.
+    Give the base a rate of 1, or a schedule that peaks at 1. Each leaf of its updates is
+    multiplied by a rate, which `diagnostics` shows. Every fifth step reviews the rates:
 
-    1. The rate rises exponentially while a longer way from the start would lower the loss.
-    2. Otherwise it falls as AdaGrad's does, and faster if the base steps uphill.
-    3. It does not rise to where a random walk would outgrow the parameters' own size.
-    4. That ceiling lifts while the run is a straight line that is long beside its start.
+    1. A shared rate rises exponentially while longer steps would have lowered the loss.
+       Near the start, that evidence must be more than chance.
+    2. Otherwise it falls as AdaGrad's does. It never rises to where a random walk with
+       such steps would outgrow the parameters' own size.
+    3. A leaf that begins to move late warms up to the shared rate.
+    4. A leaf goes faster than the rest while its last steps still point downhill.
     5. For as long as the run gains distance, gradients that have shrunk are scaled back up,
        so that a base such as Adam is not slowed by its memory of the large ones.
 
@@ -218,8 +219,8 @@ def tuned(
             scaled by the rate, as usual. One that keeps an iterate of its own, such as
             `schedule_free`, `sam` or `mechanize`, belongs around `tuned`. Here it gets a
             warning.
-        first_rate: Where the search starts. It should be too small.
-        max_rate: A ceiling on the rate, or None.
+        first_rate: Where the search starts. It should be a little too small.
+        max_rate: A limit on every leaf's rate, or None.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:

@@ -5,35 +5,15 @@ it could write in place. An accelerator may wait for the host at every branch, s
 none. The choice is made at lowering, and both paths give the same updates, up to rounding.
 """
 
-from pfmd_optax._core.backend.conditions import (
-    after,
-    if_needed,
-    in_order,
-    select,
-    when,
-)
+from pfmd_optax._core.backend.conditions import after, if_needed, in_order, select, when
 from pfmd_optax._core.backend.elementary import expm1, rounded
-from pfmd_optax._core.backend.packing import call_packed
-from pfmd_optax._core.backend.sums import for_member, norm_at_any_scale, sum_members, totals
+from pfmd_optax._core.backend.packing import call_packed, unstack
+from pfmd_optax._core.backend.sums import (
+    for_member,
+    leaf_totals,
+    norm_at_any_scale,
+    sum_members,
+    totals,
+)
 from pfmd_optax._core.backend.tracing import loops, traced_once
 from pfmd_optax._core.backend.versions import reshard, vary, varying_axes
-
-__all__ = [
-    "after",
-    "call_packed",
-    "expm1",
-    "for_member",
-    "if_needed",
-    "in_order",
-    "loops",
-    "norm_at_any_scale",
-    "reshard",
-    "rounded",
-    "select",
-    "sum_members",
-    "totals",
-    "traced_once",
-    "vary",
-    "varying_axes",
-    "when",
-]

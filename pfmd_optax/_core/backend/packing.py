@@ -47,6 +47,14 @@ def _piece(joined: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.A
     return flat.reshape(flat.shape[:-1] + shape)
 
 
+def unstack(vector: jax.Array) -> list[jax.Array]:
+    """The entries. Their positions are hidden, so kernels that read one can be shared."""
+    if not is_staged():
+        return list(vector)
+    positions = in_order([0] * len(vector), lambda _: list(range(len(vector))))
+    return [_piece(vector, i, ()) for i in positions]
+
+
 def call_packed(
     function: Callable[..., Any], gradient: Any, params: Any, state: Any
 ) -> Any:
@@ -55,10 +63,9 @@ def call_packed(
     Every subtree with the gradient's structure is packed. Its arrays may have leading axes.
     Nothing is packed if any array is on a mesh.
     """
-    inputs = jax.tree.leaves((gradient, params, state))
-    if not is_staged() or any(not jax.typeof(x).sharding.mesh.empty for x in inputs):
-        return function(gradient, params, state)
-    groups = _groups([gradient] if params is None else [gradient, params])
+    types = map(jax.typeof, jax.tree.leaves((gradient, params, state)))
+    allowed = is_staged() and all(x.sharding.mesh.empty for x in types)
+    groups = _groups([gradient, gradient if params is None else params]) if allowed else []
     if not groups:
         return function(gradient, params, state)
     leaves, structure = jax.tree.flatten(gradient)

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +13,13 @@ from pfmd_optax._core.backend.conditions import when
 from pfmd_optax._core.backend.tracing import by_platform, traced_once
 
 T = TypeVar("T")
+_Terms = Callable[..., Sequence[jax.Array]]
+_Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its terms.
+
+
+def _flat(x: jax.Array) -> jax.Array:
+    """A small leaf as a vector. XLA takes seconds to compile the sum of a small matrix."""
+    return x.ravel() if x.size <= 4096 and jax.typeof(x).sharding.mesh.empty else x
 
 
 def _pairwise(parts: list[jax.Array]) -> jax.Array:
@@ -35,34 +41,53 @@ def _names(axes: Iterable[Any]) -> list[str]:
     return sorted(map(str, axes))
 
 
+def _rows(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
+    """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array."""
+
+    def waiting(terms: _Terms, last: jax.Array, *arrays: jax.Array) -> jax.Array:
+        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*map(_flat, arrays))))
+        return jnp.sum(stacked, axis=range(1, stacked.ndim))
+
+    rows = []
+    last: dict[Any, jax.Array] = collections.defaultdict(lambda: jnp.zeros(1))
+    for terms, leaves in passes:
+        summed = traced_once(functools.partial(waiting, terms))
+        for arrays in leaves:
+            axes = frozenset(map(versions.varying_axes, arrays))
+            last[axes] = summed(last[axes], *arrays)
+            rows.append(last[axes])
+    return rows
+
+
+def leaf_totals(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
+    """For each pass and each of its leaves, a vector with the sum of each term."""
+
+    def plain() -> list[jax.Array]:
+        def row(terms: _Terms, *arrays: jax.Array) -> jax.Array:
+            return jnp.stack([jnp.sum(x) for x in terms(*arrays)])
+
+        summed = [(traced_once(functools.partial(row, f)), leaves) for f, leaves in passes]
+        return [f(*arrays) for f, leaves in summed for arrays in leaves]
+
+    return by_platform(lambda: _rows(passes), plain)
+
+
 def totals(
-    terms: Callable[..., Sequence[jax.Array]],
-    leaves: Sequence[Sequence[jax.Array]],
-    *,
-    derived: bool = False,
+    terms: _Terms, leaves: _Leaves, *, derived: bool = False
 ) -> list[list[jax.Array]]:
     """The sum of each term over all leaves, in one part for each way they are split.
 
     If the terms are `derived` by more than a product of stored arrays, a CPU writes them
-    out. Each leaf then waits for the one before, so that all can use one temporary array.
+    out, so it takes the leaves in turn.
     """
-    summed = traced_once(lambda *arrays: [jnp.sum(x) for x in terms(*arrays)])
+    summed = traced_once(lambda *arrays: [jnp.sum(x) for x in terms(*map(_flat, arrays))])
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)
         return [_total_by_axes(column) for column in columns]
 
-    @traced_once
-    def waiting(last: jax.Array, *arrays: jax.Array) -> jax.Array:
-        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*arrays)))
-        return jnp.sum(stacked, axis=range(1, stacked.ndim))
-
     def in_turn() -> list[list[jax.Array]]:
-        rows: dict[Any, list[jax.Array]] = collections.defaultdict(list)
-        for arrays in leaves:
-            alike = rows[tuple(map(versions.varying_axes, arrays))]
-            alike.append(waiting(alike[-1] if alike else jnp.zeros(1), *arrays))
-        parts = _total_by_axes(itertools.chain(*rows.values()))
+        parts = _total_by_axes(_rows([(terms, leaves)]))
         return [list(column) for column in zip(*parts, strict=True)]
 
     return by_platform(in_turn, plain) if derived and len(leaves) > 1 else plain()

@@ -1,0 +1,123 @@
+"""`tuned` on unlike leaves and on runs that change, within twice the best Adam's loss."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import pfmd_optax as pfmd
+from tests.problems import digits, layers, network, small_loss, small_target, train
+
+TEST_INPUTS = np.random.default_rng(100).normal(size=(4000, 8))
+
+
+def over_adam(score, draw, steps, rates, *, constant=False):
+    """Our mean score on three seeds, over that of Adam at the best of these rates."""
+    shape = (lambda _: 1.0) if constant else optax.cosine_decay_schedule(1.0, steps)
+    runs = jax.tree.map(
+        lambda *x: jnp.asarray(np.stack(x)),
+        *(draw(np.random.default_rng(i)) for i in range(3)),
+    )
+
+    def mean(optimizer):
+        return jax.lax.map(lambda run: score(optimizer, *run), runs).mean()
+
+    def adam(rate):
+        return mean(optax.adam(lambda step: rate * shape(step)))
+
+    sweep = jax.lax.map(adam, jnp.array(rates))
+    assert 0 < sweep.argmin() < len(rates) - 1
+    return mean(pfmd.tuned(optax.adam(shape))) / sweep.min()
+
+
+def test_layers_that_thaw_late():
+    def loss(params, item):
+        frozen = [*jax.lax.stop_gradient(params[:-1]), params[-1]]
+        return small_loss(optax.tree.where(item[0] < 1500, frozen, params), item[1])
+
+    def score(optimizer, params, x):
+        found, _ = train(optimizer, params, (np.arange(4000), x), loss)
+        return small_loss(found, TEST_INPUTS)
+
+    def draw(rng):
+        return layers(rng, 8, 32, 32, 1), rng.normal(size=(4000, 32, 8))
+
+    assert over_adam(score, draw, 4000, [0.003, 0.01, 0.03]) < 2
+
+
+def test_a_trained_start_with_noisy_labels():
+    rng = np.random.default_rng(0)
+    adam = optax.adam(optax.cosine_decay_schedule(0.01, 12_000))
+    batches = rng.normal(size=(12_000, 64, 8))
+    trained, _ = train(adam, layers(rng, 8, 32, 32, 1), batches, small_loss)
+
+    def score(optimizer, *stream):
+        found, _ = train(optimizer, trained, stream, lambda p, item: small_loss(p, *item))
+        return small_loss(found, TEST_INPUTS)
+
+    def draw(rng):
+        return rng.normal(size=(1000, 8, 8)), rng.normal(0, 0.5, (1000, 8))
+
+    # Here it is best to learn nothing at all.
+    optimizer = pfmd.tuned(optax.adam(optax.cosine_decay_schedule(1.0, 1000)))
+    run = jax.jit(functools.partial(score, optimizer))
+    found = [run(*draw(np.random.default_rng(seed))) for seed in range(3)]
+    assert np.mean(found) < 2 * small_loss(trained, TEST_INPUTS)
+
+
+def test_physical_constants_beside_a_network():
+    """u″ + μu′ + ku = 0, with μ = 2 and k = 101."""
+    t, seen = jnp.linspace(0, 1, 48)[:, None], jnp.linspace(0, 0.5, 12)[:, None]
+
+    def loss(params, _):
+        def curve(t):
+            return network(params["layers"], t, jnp.tanh)
+
+        def with_slope(function):
+            return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+        (u, slope), (_, bend) = with_slope(with_slope(curve))(t)
+        residual = bend + params["mu"] * slope + params["k"] * u
+        error = curve(seen) - jnp.exp(-seen) * jnp.cos(10 * seen)
+        return 1e-4 * jnp.mean(residual**2) + jnp.mean(error**2)
+
+    optimizer = pfmd.tuned(optax.adam(optax.cosine_decay_schedule(1.0, 5000)))
+    fit = jax.jit(lambda start: train(optimizer, start, np.zeros(5000), loss)[0])
+    for rng in map(np.random.default_rng, range(3)):
+        one = np.ones(())
+        found = fit({"layers": layers(rng, 1, 24, 24, 1), "mu": one, "k": one})
+        np.testing.assert_allclose([found["mu"], found["k"]], [2, 101], rtol=0.05)
+
+
+def test_data_sorted_by_label():
+    x, y = digits()
+
+    def loss(params, rows):
+        logits = network(params, x[rows])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, y[rows]).mean()
+
+    def score(optimizer, rows):
+        found, _ = train(optimizer, [(np.zeros((64, 10)), np.zeros(10))], rows, loss)
+        return loss(found, np.arange(1400, len(y)))
+
+    def draw(rng):
+        return (np.tile(np.lexsort([rng.random(1400), y[:1400]]), 10)[:, None],)
+
+    assert over_adam(score, draw, 14_000, [0.003, 0.01, 0.03, 0.1]) < 2
+
+
+def test_a_target_that_moves_late_with_no_schedule():
+    def loss(params, item):
+        step, x = item
+        y = small_target(jnp.where(step < 30_000, x[:, :4], x[:, 4:]))
+        return jnp.mean((network(params, x)[:, 0] - y) ** 2)
+
+    def score(optimizer, params, x):
+        return train(optimizer, params, (np.arange(33_000), x), loss)[1][-500:].mean()
+
+    def draw(rng):
+        return layers(rng, 8, 32, 32, 1), rng.normal(size=(33_000, 8, 8))
+
+    assert over_adam(score, draw, 33_000, [1e-3, 3e-3, 1e-2], constant=True) < 2
