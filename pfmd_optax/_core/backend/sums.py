@@ -18,8 +18,8 @@ _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its t
 
 
 def _flat(x: jax.Array) -> jax.Array:
-    """A small leaf as a vector. XLA takes seconds to compile the sum of a small matrix."""
-    return x.ravel() if x.size <= 4096 and jax.typeof(x).sharding.mesh.empty else x
+    """A small term as a vector. XLA takes seconds to compile the sum of a small matrix."""
+    return jnp.ravel(x) if jnp.size(x) <= 4096 and jax.typeof(x).sharding.mesh.empty else x
 
 
 def _pairwise(parts: list[jax.Array]) -> jax.Array:
@@ -45,7 +45,9 @@ def _rows(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
     """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array."""
 
     def waiting(terms: _Terms, last: jax.Array, *arrays: jax.Array) -> jax.Array:
-        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*map(_flat, arrays))))
+        stacked = jnp.where(
+            jnp.isnan(last[0]), 0, jnp.stack([_flat(x) for x in terms(*arrays)])
+        )
         return jnp.sum(stacked, axis=range(1, stacked.ndim))
 
     rows = []
@@ -80,7 +82,7 @@ def totals(
     If the terms are `derived` by more than a product of stored arrays, a CPU writes them
     out, so it takes the leaves in turn.
     """
-    summed = traced_once(lambda *arrays: [jnp.sum(x) for x in terms(*map(_flat, arrays))])
+    summed = traced_once(lambda *arrays: [jnp.sum(_flat(x)) for x in terms(*arrays)])
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)
