@@ -50,7 +50,7 @@ CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
             ("_recipes.damping._WINDOW", 10.0),
             ("_recipes.damping._TRACE_KEEP", 0.0),
             ("_recipes.damping._SPREAD_WINDOW", 10**9),
-            ("_recipes.recipe._GROWTH", _NEVER),
+            ("_recipes.recipe.GROWTH", _NEVER),
         ],
     ),
     "tracking": (

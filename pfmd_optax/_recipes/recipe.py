@@ -22,7 +22,7 @@ from pfmd_optax._recipes.gaps import gap, gaps, has_gap
 
 Correction = Callable[[Any, Tree], Any]  # From a state and the start to a state.
 
-_GROWTH = 2.0  # An outlier doubles the hint and no more. A lasting rise is soon followed.
+GROWTH = 2.0  # An outlier doubles the hint and no more. A lasting rise is soon followed.
 _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
 _LONG_UPDATE = 16.0  # Few entries of an update are this many times the mean offset.
 
@@ -37,7 +37,7 @@ class Recipe(Learner):
 
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
         norm = self.blocks.norm(gradient)
-        limit = jnp.where(state.hint > 0, _GROWTH * state.hint, norm)
+        limit = jnp.where(state.hint > 0, GROWTH * state.hint, norm)
         hint = jnp.maximum(state.hint, jnp.minimum(norm, limit))
         state = self.advance(state, self.blocks.clip(gradient, limit), hint, context)
         return state._replace(hint=hint), Report(norm > limit)

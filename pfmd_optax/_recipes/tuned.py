@@ -16,7 +16,7 @@ from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, saturate
-from pfmd_optax._recipes import amplifier, search
+from pfmd_optax._recipes import amplifier, recipe, search
 from pfmd_optax._recipes.amplifier import Amplifier
 from pfmd_optax._recipes.gaps import real_offset
 from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look for it here.
@@ -132,9 +132,11 @@ class _Tuned(Recipe):
         state = when(
             due, lambda x: self._review(x, unit, context.start), state._replace(rates=rates)
         )
+        # A gradient this near the hint is an ordinary one, whether above it or below.
+        boost = jnp.where(rates.boost > recipe.GROWTH, rates.boost, 1)
         base, _ = self.base.step(
             state.base,
-            self.blocks.scale(gradient, rates.boost),
+            self.blocks.scale(gradient, boost),
             context.indirect(),
             self._leaves.spread(state.rates.of_leaves, context.start),
         )
