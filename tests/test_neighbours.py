@@ -127,7 +127,8 @@ def test_the_readme_s_regression(optimizer, start):
         jnp.zeros(3000),
         lambda w, _: optax.l2_loss(x @ w, y).mean(),
     )
-    assert run.losses[-100:].mean() < 0.03
+    # At a constant rate, Adam strays in bursts that last about 100 steps.
+    assert run.losses[-1000:].mean() < 0.02
 
 
 @each_recipe
