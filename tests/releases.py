@@ -25,11 +25,13 @@ LEFT_OUT = [
     "test_trains_and_saves_a_plot",
 ]
 
+_ANCHOR = "Improved: the rule of `tuned` keeps one more copy of the parameters."
 # Only a corrected wrong result or a recipe's improved rule is a reason.
 EXPECTED_FAILURES = {
     "0.1.0": {
         "test_mistakes_name_the_leaf*": "Corrected: `update` with no `params` was refused.",
         "test_adaptive_equals_its_formulas_in_raw_units": "Improved: its rule is new.",
+        "test_state_size_and_no_copy_of_it?optimizer7-4?": _ANCHOR,
         "test_every_released_checkpoint_opens_whole_and_continues": (
             "Improved: the recipes' rules have other states, which `upgrade` converts."
         ),
@@ -44,9 +46,7 @@ EXPECTED_FAILURES = {
         "test_unchecked_types_cannot_tell_a_replicated_leaf*": (
             "Corrected: it ran in 0.1.0, so it runs with a warning."
         ),
-        "test_state_size_and_no_copy_of_it?*-optimizer9-4?": (
-            "Improved: the rule of `tuned` keeps one more copy of the parameters."
-        ),
+        "test_state_size_and_no_copy_of_it?*-optimizer9-4?": _ANCHOR,
         **{
             f"test_a_released_checkpoint_opens_whole_and_continues?0.2.0/{name}?": (
                 "Improved: the recipe has another state, which `upgrade` converts."
