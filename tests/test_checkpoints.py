@@ -35,6 +35,7 @@ NAMES = {file_name(name): name for name in CATALOG}
 FILES = sorted(RELEASED.glob("*/*.msgpack"))
 
 
+@pytest.mark.skipif("dev" in pfmd.__version__, reason="A release records its checkpoints.")
 def test_this_version_has_a_checkpoint_of_every_constructor():
     assert {file.stem for file in FILES if file.parent.name == pfmd.__version__} == set(
         NAMES

@@ -44,6 +44,7 @@ FILES = sorted((pathlib.Path(__file__).parent / "checkpoints").glob("*/interface
 IMPROVED = {"first_rate=1e-06": "first_rate=0.0001"}
 
 
+@pytest.mark.skipif("dev" in pfmd.__version__, reason="A release records its interface.")
 def test_every_release_has_its_interface():
     assert pfmd.__version__ in [file.parent.name for file in FILES]
 
