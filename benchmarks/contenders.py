@@ -112,6 +112,7 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
     "convex": {
         **_plain("adaptive"),
         **_plain("proven"),
+        "proven(shared)": Contender(lambda *_: pfmd.proven(shared=True), _ONLINE, True),
         **_plain("scale_free"),
         **_peers(lambda _: 1.0, _ONLINE),
     },

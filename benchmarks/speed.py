@@ -34,6 +34,7 @@ def ours(**axes: Any) -> Optimizers:
         "dynamic": pfmd.dynamic(1.0, HORIZON, **axes),
         "lazy(dynamic, 8)": pfmd.lazy(pfmd.dynamic(8.0, HORIZON, **axes), 8),
         "proven": pfmd.proven(**axes),
+        "proven(shared)": pfmd.proven(shared=True, **axes),
         "proven_tracking": pfmd.proven_tracking(**axes),
         "adaptive": pfmd.adaptive(**axes),
         "tracking": pfmd.tracking(**axes),

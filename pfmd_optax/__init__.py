@@ -18,8 +18,8 @@ from pfmd_optax._learners.dynamic import dynamic, dynamic_fixed
 from pfmd_optax._learners.hinted import hinted
 from pfmd_optax._learners.optimistic import optimistic
 from pfmd_optax._learners.static import static
-from pfmd_optax._proven.betting import proven
 from pfmd_optax._proven.forgetting import proven_tracking
+from pfmd_optax._proven.proven import proven
 from pfmd_optax._recipes.adaptive import adaptive
 from pfmd_optax._recipes.tracking import tracking
 from pfmd_optax._recipes.tuned import tuned

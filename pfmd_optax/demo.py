@@ -107,6 +107,7 @@ def main() -> None:
     for name, optimizer in {
         "adaptive()": pfmd.adaptive(),
         "proven()": pfmd.proven(),
+        "proven(shared=True)": pfmd.proven(shared=True),
         "tuned(adam)": pfmd.tuned(adam(1.0)),
         "paper: scale_free(rho=0)": pfmd.scale_free(rho=0.0),
         "paper: static(2, rho=0)": pfmd.static(2.0, rho=0.0),

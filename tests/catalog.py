@@ -60,6 +60,7 @@ CATALOG = {
     "average": lambda g, **kw: pfmd.average(pfmd.static(g, **kw)),
     "incremental": lambda g, **kw: pfmd.incremental(pfmd.static(g, **kw)),
     "proven": lambda g, **kw: pfmd.proven(**kw),
+    "proven/shared": lambda g, **kw: pfmd.proven(shared=True, **kw),
     "proven_tracking": lambda g, **kw: pfmd.proven_tracking(**kw),
     "adaptive": lambda g, **kw: pfmd.adaptive(**kw),
     "tracking": lambda g, **kw: pfmd.tracking(**kw),
@@ -67,7 +68,7 @@ CATALOG = {
 }
 RECIPES = ["adaptive", "tracking", "tuned"]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
-NOT_GLOBAL += ["proven", "proven_tracking"]
+NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
 
 each = pytest.mark.parametrize("name", CATALOG)
 each_recipe = pytest.mark.parametrize("name", RECIPES)

@@ -151,11 +151,43 @@ def proven(gradients, met, epsilon):
     s, w, squares, losses = 0 * gradients[0], 0 * gradients[0], 0.0, 0.0
     for g, _, h in _clipped_to_hints(gradients, met):
         s, squares, losses = s - g, squares + g @ g, losses + g @ w
-        w = 0 * s
-        if s.any():
-            b = h * norm(s) / (4 * h**2 + squares + h * norm(s))
-            w = (epsilon * h - losses) / h * (b - b**2 / 2) * s / norm(s)
+        w = _bet(s, squares, epsilon * h - losses, h)
         yield w
+
+
+def _bet(s, squares, wealth, h):
+    if not np.any(s):
+        return 0 * s
+    b = h * norm(s) / (4 * h**2 + squares + h * norm(s))
+    return wealth / h * (b - b**2 / 2) * s / norm(s)
+
+
+def proven_shared(gradients, met, blocks, epsilon):
+    s, x, y = 0 * gradients[0], 0 * gradients[0], np.zeros(1)
+    hints, squares, wealth = np.zeros((3, len(blocks)))
+    y_s, y_hint, y_squares, y_wealth, t = np.zeros(1), 0.0, 0.0, 0.0, 0
+    for g in gradients:
+        loss = np.array([g @ x])
+        clipped, rise = clip(loss, y_hint, met), max(norm(loss) - y_hint, 0)
+        y_s, y_squares = y_s - clipped, y_squares + clipped @ clipped
+        y_wealth, y_hint = y_wealth - clipped @ y + 3 * rise, y_hint + rise
+        y = np.maximum(_bet(y_s, y_squares, y_wealth, y_hint), -0.5)
+        met.update(["held at minus a half"] * (y.item() == -0.5))
+
+        new = np.maximum(hints, [norm(g[b]) for b in blocks])
+        t += new.any()
+        if t in (1, 2, 4, 8, 16) or (t and t % 32 == 0):
+            typical = np.exp(np.log(new[new > 0]).mean())
+        for i, b in enumerate(blocks):
+            clipped = clip(g[b], hints[i], met)
+            s[b] -= clipped
+            squares[i] += clipped @ clipped
+            wealth[i] -= clipped @ x[b]
+            if new[i] > hints[i]:
+                wealth[i] += epsilon * (new[i] - hints[i]) * min(1, typical / new[i])
+            x[b] = _bet(s[b], squares[i], wealth[i], new[i])
+        hints = new
+        yield (1 + y) * x
 
 
 def proven_tracking(gradients, met, epsilon):

@@ -13,19 +13,24 @@ def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
     demo.main()
     accuracies = dict(
         re.findall(
-            r"^(?:paper: )?(\w+).* ([\d.]+)%$", capsys.readouterr().out, re.MULTILINE
+            r"^(?:paper: )?(\w+(?:\(shared)?).* ([\d.]+)%$",
+            capsys.readouterr().out,
+            re.MULTILINE,
         )
     )
     assert set(accuracies) == {
         "adaptive",
         "proven",
+        "proven(shared",
         "tuned",
         "scale_free",
         "static",
         "dynamic",
         "Adam",
     }
-    assert all(float(accuracies[x]) > 94 for x in ("adaptive", "proven", "tuned"))
+    assert all(
+        float(accuracies[x]) > 94 for x in ("adaptive", "proven", "proven(shared", "tuned")
+    )
     assert min(map(float, accuracies.values())) > 90
     assert (tmp_path / "pfmd_demo.png").read_bytes().startswith(b"\x89PNG")
 

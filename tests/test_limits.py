@@ -48,7 +48,14 @@ def test_two_to_the_25_steps():
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 @pytest.mark.parametrize(
-    "optimizer", [pfmd.scale_free(), pfmd.proven(), pfmd.adaptive(), pfmd.tracking()]
+    "optimizer",
+    [
+        pfmd.scale_free(),
+        pfmd.proven(),
+        pfmd.proven(shared=True),
+        pfmd.adaptive(),
+        pfmd.tracking(),
+    ],
 )
 def test_the_supported_range_of_gradients(optimizer, scale):
     gradients = np.random.default_rng(0).normal(1, 1, (100, 4)).astype(np.float32)
@@ -92,6 +99,7 @@ def test_large_models_are_measured_at_checkups():
         (pfmd.adaptive(), 3),
         (pfmd.tracking(), 6),
         (pfmd.tuned(optax.adam(1.0)), 5),
+        (pfmd.proven(shared=True), 5),
     ],
 )
 @pytest.mark.parametrize(

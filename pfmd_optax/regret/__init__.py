@@ -11,7 +11,11 @@ from pfmd_optax.regret._bounds import (
 )
 from pfmd_optax.regret._play import Run, dynamic_regret, path_length, play, static_regret
 from pfmd_optax.regret._plot import plot
-from pfmd_optax.regret._proven import proven_bound, proven_tracking_bound
+from pfmd_optax.regret._proven import (
+    proven_bound,
+    proven_shared_bound,
+    proven_tracking_bound,
+)
 from pfmd_optax.regret._streams import (
     absolute_loss,
     constrained_lower_bound,
@@ -33,6 +37,7 @@ __all__ = [
     "play",
     "plot",
     "proven_bound",
+    "proven_shared_bound",
     "proven_tracking_bound",
     "scale_free_bound",
     "static_bound",

@@ -1,6 +1,6 @@
 """The bounds of `proven` and `proven_tracking`, as docs/proofs.md states them.
 
-Each is for one block, after every round. Over several blocks, they add up.
+Each has a value for every round. Those for one block add up over several.
 """
 
 import jax
@@ -10,23 +10,30 @@ from jax.typing import ArrayLike
 from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
-from pfmd_optax._proven import betting, forgetting
+from pfmd_optax._proven import betting, forgetting, multiplier, proven
 from pfmd_optax.regret._bounds import leashed, log_ratio, previous
 from pfmd_optax.regret._play import norm, path_length
 
 
-def _betting(norms: jax.Array, distance: ArrayLike, epsilon: Number) -> jax.Array:
-    """B, the regret of the bets on the clipped gradients."""
-    largest = jax.lax.cummax(norms)
-    first = norms[jnp.argmax(norms > 0)]
-    log_first = jnp.log(jnp.where(first > 0, first, 1))
+def _log_first(sizes: jax.Array) -> jax.Array:
+    """The logarithm of the first size above 0, or else of the largest float."""
+    first = sizes[jnp.argmax(sizes > 0)]
+    return jnp.log(jnp.where(first > 0, first, jnp.finfo(sizes.dtype).max))
+
+
+def _betting(
+    norms: jax.Array, distance: ArrayLike, epsilon: Number, log_least: ArrayLike = jnp.inf
+) -> jax.Array:
+    """B, the regret of the bets on the clipped gradients. `log_least` is ln m₀."""
+    largest, log_first = jax.lax.cummax(norms), _log_first(norms)
+    log_capital = 2 * log_first + jnp.minimum(log_first, log_least)
     # In logarithms, since the squares may overflow. The floor keeps derivatives finite.
     tiny = jnp.finfo(norms.dtype).tiny
     clipped = jnp.maximum(jnp.minimum(norms, previous(largest)), tiny)
     log_squares = jax.lax.cumlogsumexp(2 * jnp.log(clipped))
     log_hint = jnp.log(jnp.maximum(largest, tiny))
     log_v = jnp.logaddexp(jnp.log(betting.HEADROOM) + 2 * log_hint, log_squares)
-    log = jnp.maximum(jnp.log(distance / epsilon + tiny) + 1.5 * log_v - 3 * log_first, 1)
+    log = jnp.maximum(jnp.log(distance / epsilon + tiny) + 1.5 * log_v - log_capital, 1)
     spread = jnp.exp(log_v / 2 - log_hint) * jnp.sqrt(2 * log)
     return largest * (epsilon + distance * (spread + 2 * log))
 
@@ -45,7 +52,7 @@ def proven_bound(
     distance: ArrayLike,
     iterate_norms: ArrayLike | None,
     *,
-    epsilon: Number = betting.EPSILON,
+    epsilon: Number = proven.EPSILON,
 ) -> jax.Array:
     """The bound of `proven`, against any u at this distance from the start.
 
@@ -63,6 +70,51 @@ def proven_bound(
     norms = jnp.asarray(gradient_norms) * 1.0
     inner = _betting(norms, distance, checks.positive("epsilon", epsilon))
     return _unclipped(inner, norms, distance, iterate_norms)
+
+
+def proven_shared_bound(
+    gradient_norms: ArrayLike,
+    distances: ArrayLike,
+    iterate_norms: ArrayLike,
+    linear_losses: ArrayLike,
+    *,
+    epsilon: Number = proven.SHARED_EPSILON,
+) -> jax.Array:
+    """The bound of `proven(shared=True)`, for all blocks together.
+
+    With the default norm a block is a coordinate, and its norm an absolute value.
+
+    Args:
+        gradient_norms: The gradients' norms, with shape (rounds, blocks).
+        distances: Each block's distance of u from the start.
+        iterate_norms: The same for the points played, with shape (rounds, blocks).
+        linear_losses: ⟨g_t, w_t − start⟩ in each round.
+        epsilon: The learner's ε.
+
+    Examples:
+        >>> norms, zeros = jnp.ones((2, 3)), jnp.zeros((2, 3))
+        >>> bound = pfmd.regret.proven_shared_bound
+        >>> print(bound(norms, 0.0, zeros, jnp.zeros(2), epsilon=0.5))
+        [1.5 1.5]
+    """
+    norms, epsilon = jnp.asarray(gradient_norms) * 1.0, checks.positive("epsilon", epsilon)
+    if norms.ndim != 2 or jnp.shape(iterate_norms) != norms.shape:
+        raise ValueError(
+            "`gradient_norms` and `iterate_norms` must both have shape (rounds, blocks), "
+            f"got {norms.shape} and {jnp.shape(iterate_norms)}."
+        )
+    log_least = jax.vmap(_log_first)(norms.T).min()
+
+    def block(norms: jax.Array, distance: jax.Array, played: jax.Array) -> jax.Array:
+        inner = _betting(norms, distance, epsilon, log_least)
+        return _unclipped(inner, norms, distance, 2 * played)
+
+    distances = jnp.broadcast_to(distances, norms.shape[1:])
+    blocks = jax.vmap(block)(norms.T, distances, jnp.asarray(iterate_norms).T)
+    sizes = jnp.abs(jnp.asarray(linear_losses) * 1.0)
+    largest = jax.lax.cummax(sizes)
+    log = jnp.log(jnp.where(largest > 0, 2 * largest, 1)) - _log_first(sizes)
+    return blocks.sum(axis=0) + largest * (2 * multiplier.EPSILON + log)
 
 
 def proven_tracking_bound(

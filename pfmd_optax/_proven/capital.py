@@ -1,0 +1,63 @@
+"""Gives the bets of all blocks a capital of about the same size, in the loss's units."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core.backend import when
+from pfmd_optax._core.blocks import Vector
+from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.numerics import Tree, divide, is_checkup
+from pfmd_optax._proven.betting import Betting, BettingState
+from pfmd_optax._proven.hints import next_hint
+from pfmd_optax._reductions.wrapper import PassThrough
+
+
+class CapitalState(NamedTuple):
+    """The state of the bets in `proven(shared=True)`.
+
+    Attributes:
+        inner: The bets.
+        typical: h̄, the geometric mean of the hints above 0, as of the last checkup.
+        rounds: The number of gradients since the first that was not zero.
+    """
+
+    inner: BettingState
+    typical: jax.Array
+    rounds: jax.Array
+
+
+def _log_terms(hint: jax.Array) -> list[jax.Array]:
+    return [jnp.sign(hint), jnp.log(jnp.where(hint > 0, hint, 1))]
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedCapital(PassThrough):
+    """Scales each block's ε by min(1, h̄/h). It belongs inside `KeepHints`."""
+
+    inner: Betting
+
+    def init(self, start: Tree) -> CapitalState:
+        zero = self.blocks.whole.full(start)
+        return CapitalState(self.inner.init(start), zero, jnp.zeros((), jnp.int32))
+
+    def step(
+        self, state: CapitalState, gradient: Vector, context: Context
+    ) -> tuple[CapitalState, Report]:
+        whole = self.blocks.whole
+        rounds = jnp.where(state.typical > 0, optax.safe_increment(state.rounds), 1)
+
+        def logs(_: object) -> list[list[jax.Array]]:
+            return whole.local_sums(_log_terms, next_hint(self.blocks, gradient, context))
+
+        due = is_checkup(rounds)
+        parts = when(due, logs, optax.tree.zeros_like(logs(None)))
+        ((count, total),) = whole.over_devices(parts)
+        typical = jnp.sign(count) * jnp.exp(divide(total, count))
+        typical = jnp.where(due, typical, state.typical)
+        bets = dataclasses.replace(self.inner, largest_hint=typical)
+        inner, report = bets.step(state.inner, gradient, context)
+        return CapitalState(inner, typical, rounds), report

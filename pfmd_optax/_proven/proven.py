@@ -1,0 +1,72 @@
+"""The constructor `proven`."""
+
+import optax
+
+from pfmd_optax._core import checks
+from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm
+from pfmd_optax._core.checks import Number
+from pfmd_optax._proven.betting import Betting
+from pfmd_optax._proven.capital import SharedCapital
+from pfmd_optax._proven.hints import KeepHints
+from pfmd_optax._proven.multiplier import Multiplied
+
+
+class _Default(float):
+    """Marks an argument that was not given. `inject_hyperparams` needs a number."""
+
+
+EPSILON, SHARED_EPSILON = 0.03, 0.2
+_NOT_GIVEN = _Default(EPSILON)
+
+
+def proven(
+    *,
+    epsilon: Number = _NOT_GIVEN,
+    shared: bool = False,
+    norm: Norm = "coordinate",
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The learner for convex models that has a regret bound and nothing to set.
+
+    Each block clips its gradient to h, the largest before it, and bets on S = −Σg:
+
+        w = (W/h) (b − b²/2) S/‖S‖,  b = h‖S‖/(V + h‖S‖),
+        W = εh − Σ⟨g, w⟩,  V = 4h² + Σ‖g‖².
+
+    Multiplying all gradients by a positive constant does not change its iterates. Its hint
+    never falls, so one enormous gradient stalls the blocks that it hits.
+
+    On convex losses, each block's regret against every u is Õ(εG + ‖u‖√V) plus
+    G max‖w_t‖, where G is the largest gradient: `regret.proven_bound`.
+    `clip_to_hints(leash(proven()))` has no term in the iterates.
+
+    With `shared=True` the blocks help each other, which usually lowers the loss:
+
+    - A block whose h is above the geometric mean h̄ of all has ε h̄/h in place of ε.
+    - It plays (1 + y) w. One more bet, y ≥ −½, learns from ⟨g, w⟩.
+
+    The bound then gains a term in the largest |⟨g_t, w_t⟩|, which a leash does not remove:
+    `regret.proven_shared_bound`.
+
+    Args:
+        epsilon: ε, the size of a block's first bets, in the parameters' units. With
+            `shared=True`, the default is 0.2.
+        shared: Whether the blocks share their capital's scale and one multiplier.
+        norm: "global", "leaf" or "coordinate": one learner for each such block.
+        axis_name: The mesh axes over which `shard_map` splits the parameters.
+
+    References:
+        The share of the wealth that is bet is that of FreeGrad: Mhammedi and Koolen,
+        *Lipschitz and Comparator-Norm Adaptivity in Online Learning*, COLT 2020.
+
+    Examples:
+        >>> optimizer = pfmd.proven()
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(100, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+    if epsilon is _NOT_GIVEN:
+        epsilon = SHARED_EPSILON if shared else EPSILON
+    bets = Betting(checks.positive("epsilon", epsilon), Blocks(norm, axis_name))
+    return adapt(Multiplied(KeepHints(SharedCapital(bets))) if shared else KeepHints(bets))
