@@ -1,5 +1,7 @@
 """Real libraries, with one of ours in Adam's place. `make test-clients` runs these."""
 
+import dataclasses
+
 import blackjax
 import gpjax
 import jax
@@ -134,7 +136,7 @@ def test_gpjax_with_unscaled_targets(float64):
 
 
 def test_ppo_on_gymnax():
-    task = ppo.task("CartPole-v1")
+    task = dataclasses.replace(ppo.task("CartPole-v1"), seeds=10)
     train = jax.jit(lambda run: task.train(tuned_adam(task.steps), run))
     lengths = -np.concatenate([train(run) for run in task.runs])
     assert lengths.min() > 300 and lengths.mean() > 440
