@@ -35,7 +35,7 @@ def test_an_explicit_epsilon_counts_even_if_it_is_the_plain_default():
         feed(pfmd.proven(shared=True, **options), 0.0, jnp.ones(2))[0][-1]
         for options in ({}, {"epsilon": 0.03})
     )
-    assert explicit / default == pytest.approx(0.03 / 0.2)
+    assert explicit / default == pytest.approx(0.03 / 0.3)
 
 
 def test_the_one_step_inequality_of_the_multiplier():

@@ -16,7 +16,7 @@ class _Default(float):
     """Marks an argument that was not given. `inject_hyperparams` needs a number."""
 
 
-EPSILON, SHARED_EPSILON = 0.03, 0.2
+EPSILON, SHARED_EPSILON = 0.03, 0.3
 _NOT_GIVEN = _Default(EPSILON)
 
 
@@ -51,7 +51,7 @@ def proven(
 
     Args:
         epsilon: ε, the size of a block's first bets, in the parameters' units. With
-            `shared=True`, the default is 0.2.
+            `shared=True`, the default is 0.3.
         shared: Whether the blocks share their capital's scale and one multiplier.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
