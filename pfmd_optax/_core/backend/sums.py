@@ -17,9 +17,15 @@ _Terms = Callable[..., Sequence[jax.Array]]
 _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its terms.
 
 
-def _flat(x: jax.Array) -> jax.Array:
-    """A small term as a vector. XLA takes seconds to compile the sum of a small matrix."""
-    return jnp.ravel(x) if jnp.size(x) <= 4096 and jax.typeof(x).sharding.mesh.empty else x
+def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """Small arrays as vectors. XLA takes seconds to compile the sum of a small matrix."""
+    types = [jax.typeof(x) for x in arrays]
+    alike = all(x.shape == types[0].shape and x.sharding.mesh.empty for x in types)
+    return [jnp.ravel(x) for x in arrays] if alike and types[0].size <= 4096 else arrays
+
+
+def _sums(terms: _Terms, *arrays: jax.Array) -> list[jax.Array]:
+    return [jnp.sum(x) for x in terms(*_flat(arrays))]
 
 
 def _pairwise(parts: list[jax.Array]) -> jax.Array:
@@ -45,9 +51,7 @@ def _rows(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
     """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array."""
 
     def waiting(terms: _Terms, last: jax.Array, *arrays: jax.Array) -> jax.Array:
-        stacked = jnp.where(
-            jnp.isnan(last[0]), 0, jnp.stack([_flat(x) for x in terms(*arrays)])
-        )
+        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*_flat(arrays))))
         return jnp.sum(stacked, axis=range(1, stacked.ndim))
 
     rows = []
@@ -65,11 +69,8 @@ def leaf_totals(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
     """For each pass and each of its leaves, a vector with the sum of each term."""
 
     def plain() -> list[jax.Array]:
-        def row(terms: _Terms, *arrays: jax.Array) -> jax.Array:
-            return jnp.stack([jnp.sum(x) for x in terms(*arrays)])
-
-        summed = [(traced_once(functools.partial(row, f)), leaves) for f, leaves in passes]
-        return [f(*arrays) for f, leaves in summed for arrays in leaves]
+        summed = [(traced_once(functools.partial(_sums, f)), x) for f, x in passes]
+        return [jnp.stack(f(*arrays)) for f, leaves in summed for arrays in leaves]
 
     return by_platform(lambda: _rows(passes), plain)
 
@@ -82,7 +83,7 @@ def totals(
     If the terms are `derived` by more than a product of stored arrays, a CPU writes them
     out, so it takes the leaves in turn.
     """
-    summed = traced_once(lambda *arrays: [jnp.sum(_flat(x)) for x in terms(*arrays)])
+    summed = traced_once(functools.partial(_sums, terms))
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)
