@@ -61,6 +61,16 @@ def where_finite(start: Tree, tree: Tree) -> Tree:
     return jax.tree.map(lambda s, x: jnp.where(jnp.isfinite(s), x, 0), start, tree)
 
 
+def log_terms(x: jax.Array, least: float = 0.0) -> list[jax.Array]:
+    """The terms whose sums `geometric_mean` takes, for the entries above `least`."""
+    return [(x > least).astype(x.dtype), jnp.log(jnp.where(x > least, x, 1))]
+
+
+def geometric_mean(count: jax.Array, logs: jax.Array) -> jax.Array:
+    """The mean from a count and a sum of logarithms. It is 0 if there are none."""
+    return jnp.sign(count) * jnp.exp(divide(logs, count))
+
+
 def is_checkup(step: jax.Array) -> jax.Array:
     """Whether to refresh a costly statistic: steps 1, 2, 4, ... and every 32nd."""
     return (step & (step - 1) == 0) | (step % 32 == 0)

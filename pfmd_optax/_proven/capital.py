@@ -10,7 +10,7 @@ import optax
 from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Report
-from pfmd_optax._core.numerics import Tree, divide, is_checkup
+from pfmd_optax._core.numerics import Tree, geometric_mean, is_checkup, log_terms
 from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import next_hint
 from pfmd_optax._reductions.wrapper import PassThrough
@@ -30,10 +30,6 @@ class CapitalState(NamedTuple):
     rounds: jax.Array
 
 
-def _log_terms(hint: jax.Array) -> list[jax.Array]:
-    return [jnp.sign(hint), jnp.log(jnp.where(hint > 0, hint, 1))]
-
-
 @dataclasses.dataclass(frozen=True)
 class SharedCapital(PassThrough):
     """Scales each block's ε by min(1, h̄/h). It belongs inside `KeepHints`."""
@@ -51,13 +47,12 @@ class SharedCapital(PassThrough):
         rounds = jnp.where(state.typical > 0, optax.safe_increment(state.rounds), 1)
 
         def logs(_: object) -> list[list[jax.Array]]:
-            return whole.local_sums(_log_terms, next_hint(self.blocks, gradient, context))
+            return whole.local_sums(log_terms, next_hint(self.blocks, gradient, context))
 
         due = is_checkup(rounds)
         parts = when(due, logs, optax.tree.zeros_like(logs(None)))
-        ((count, total),) = whole.over_devices(parts)
-        typical = jnp.sign(count) * jnp.exp(divide(total, count))
-        typical = jnp.where(due, typical, state.typical)
+        (totals,) = whole.over_devices(parts)
+        typical = jnp.where(due, geometric_mean(*totals), state.typical)
         bets = dataclasses.replace(self.inner, largest_hint=typical)
         inner, report = bets.step(state.inner, gradient, context)
         return CapitalState(inner, typical, rounds), report
