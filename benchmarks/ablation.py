@@ -44,6 +44,7 @@ CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
             ("_recipes.adaptive._SHARING_POWER", 1.0),
             ("_recipes.adaptive._HEADROOM", 1.0),
             ("_recipes.adaptive._RARE_HEADROOM", 8.0),
+            ("_recipes.adaptive._WARY_ROUNDS", _NEVER),
             ("_recipes.adaptive._LARGE", _NEVER),
             ("_recipes.damping._GAIN", 0.0),
             ("_recipes.damping._CHANCE", 0.0),

@@ -118,6 +118,7 @@ def _completed(state: Any) -> Any:
     added = {
         "amplifier": amplifier.resumed(hint > 0, hint),
         "lost": jnp.zeros_like(hint),
+        "squares": jnp.zeros_like(hint) + state.rounds,
         "trust": jnp.ones_like(hint),
     }
     missing = (name for name in state._field_defaults if getattr(state, name) is None)
@@ -130,7 +131,8 @@ def _converted(old: Any) -> Any:
     if type(old) in _REPLACED:
         for _ in range(jnp.ndim(old.hint)):
             convert = jax.vmap(convert)
-    return _completed(convert(old))
+    new = convert(old)
+    return _completed(new) if isinstance(new, _EXTENDED) else new
 
 
 def _as_dictionaries(state: Any) -> Any:

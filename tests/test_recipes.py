@@ -23,9 +23,13 @@ def test_adaptive_equals_its_formulas_in_raw_units(float64):
     gradients[1:40:3, 2] = 0
     theta, v, evidence, expected, absent = 0.0, 0.0, 0.0, [], False
     weight, weights, variance, trace, agreement = 1.0, [], 0.0, 0.0, 0.0
+    squares, headrooms = [], set()
     for t, g in enumerate(limited(gradients), 1):
+        squares.append(g @ g)
+        rare = np.clip((t + 200) / 2 * max(squares) / sum(squares), 8, 64)
+        headrooms.add(rare * np.any(absent))
         g = weight * g
-        v, absent = np.maximum(v + g**2, np.where(absent, 64, 8) * g**2), g == 0
+        v, absent = np.maximum(v + g**2, np.where(absent, rare, 8) * g**2), g == 0
         theta = theta - g / v**0.25
         if t in (1, 2, 4, 8, 16) or t % 32 == 0:
             typical = np.exp(np.log(v).mean() / 2)
@@ -41,7 +45,7 @@ def test_adaptive_equals_its_formulas_in_raw_units(float64):
         trace = move + 0.7 * trace
         weight = min(weight * np.exp(0.05 * (agreement - np.clip(agreement, -1.2, 1.2))), 1)
         weights.append(weight)
-    assert min(weights) < 0.9
+    assert min(weights) < 0.9 and len(headrooms) > 3
     np.testing.assert_allclose(
         feed(pfmd.adaptive(), jnp.zeros(8), gradients)[0], expected, 1e-8
     )

@@ -16,7 +16,9 @@ from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
     Tree,
     divide,
+    geometric_mean,
     is_checkup,
+    log_terms,
     max_radius,
     product,
     root,
@@ -35,9 +37,8 @@ _ALPHA = 0.08
 _SHARING = 3.0  # How fast α grows with the evidence of all coordinates.
 _SHARING_POWER = 2.5
 _HEADROOM = 8.0  # V is at least this many times any g², as 4h² is in the paper.
-# The same for a gradient that follows a zero. Few values of a rare feature have been seen,
-# so the next may be far larger, and a weight that chance has made would then cost dearly.
-_RARE_HEADROOM = 64.0
+_RARE_HEADROOM = 64.0  # The most that this can be for a gradient that follows a zero.
+_WARY_ROUNDS = 200  # For about this long, tails that look light are not trusted.
 _LARGE = 2.0  # α shrinks where √V is above this many times its geometric mean.
 _LOSS_WINDOW = 50
 _FARTHEST = 2.0  # θ follows a gap to this many times the planned offset.
@@ -58,6 +59,7 @@ class ConvexState(NamedTuple):
         skips: The steps in a row that were skipped.
         amplifier: The multiplier of the updates.
         lost: The running mean of the evidence that a step loses by not being applied.
+        squares: Σ‖g‖², with no weights.
     """
 
     pull: Tree
@@ -70,6 +72,7 @@ class ConvexState(NamedTuple):
     skips: jax.Array
     amplifier: Amplifier | None = None
     lost: jax.Array | None = None
+    squares: jax.Array | None = None
 
 
 def shared_alpha(evidence: jax.Array) -> jax.Array:
@@ -149,10 +152,21 @@ def _rescaled(
     return pull * share ** (1 / _elasticity(divide(abs(pull), r)))
 
 
-def _log_terms(r: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The terms of the geometric mean of the R in use: a count, and the logarithms."""
-    used = abs(r) > 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25
-    return used.astype(r.dtype), jnp.log(jnp.where(used, abs(r), 1))
+def _rare_headroom(squares: jax.Array | None, rounds: jax.Array) -> ArrayLike:
+    """The headroom of a rare feature: about half the largest ‖g‖² over the mean one.
+
+    Few of its values have been seen. If the data has heavy tails the next may be far
+    larger, and a weight that chance has made would then cost dearly.
+    """
+    if squares is None:
+        return _HEADROOM
+    tails = divide(rounds.astype(squares.dtype) + _WARY_ROUNDS, 2 * squares)
+    return jnp.clip(tails, _HEADROOM, _RARE_HEADROOM)
+
+
+def _log_terms(r: jax.Array) -> list[jax.Array]:
+    """For the geometric mean of the R in use. The others are at their floor."""
+    return log_terms(abs(r), 2 * float(jnp.finfo(r.dtype).tiny) ** 0.25)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,6 +185,7 @@ class _Adaptive(Recipe):
             skips=jnp.zeros((), jnp.int32),
             amplifier=amplifier.begin(self.blocks.full(start)),
             lost=self.blocks.full(start),
+            squares=self.blocks.full(start),
         )
 
     def corrections(self, state: ConvexState, params: Tree) -> list[Correction]:
@@ -220,31 +235,30 @@ class _Adaptive(Recipe):
         self, state: ConvexState, gradient: Vector, hint: jax.Array, context: Context
     ) -> ConvexState:
         blocks, rounds = self.blocks, jnp.asarray(optax.safe_increment(state.rounds))
-        value = blocks.value(
-            blocks.scale(blocks.in_units(gradient, hint), state.damping.weight)
-        )
-        ratio = root(divide(state.hint, hint))
-        moving = blocks.norm(gradient) > 0
+        unit = blocks.in_units(gradient, hint)
+        value = blocks.value(blocks.scale(unit, state.damping.weight))
+        ratio, norm = root(divide(state.hint, hint)), blocks.norm(unit)
+        squares = jax.tree.map(lambda x: ratio**4 * x + norm**2, state.squares)
+        rare = _rare_headroom(squares, rounds)
 
         def next_root(r: jax.Array, g: jax.Array) -> jax.Array:
-            headroom = jnp.where(r < 0, _RARE_HEADROOM, _HEADROOM)
-            sign = jnp.where(moving & (g == 0), -1, 1)
+            headroom = jnp.where(r < 0, rare, _HEADROOM)
+            sign = jnp.where((norm > 0) & (g == 0), -1, 1)
             return sign * jnp.sqrt(next_spread((ratio * r) ** 2, g, 1, 1, headroom))
 
         roots = jax.tree.map(traced_once(next_root), state.root, value)
         pull = jax.tree.map(lambda x, g, r: ratio * x - g / r, state.pull, value, roots)
 
         due = is_checkup(rounds) | (state.typical == 0)
-        squares = blocks.local_sums(
+        sums = blocks.local_sums(
             lambda x, r: (square(x), r * r), pull, roots, derived=False
         )
-        logs = when(
+        parts = when(
             due,
             lambda _: blocks.local_sums(_log_terms, roots),
-            optax.tree.zeros_like(squares),
+            optax.tree.zeros_like(sums),
         )
-        totals, (count, total) = blocks.over_devices(squares, logs)
-        typical = jnp.sign(count) * jnp.exp(divide(total, count))
+        totals, logs = blocks.over_devices(sums, parts)
         lost = _expected_loss(state)
         evidence = jnp.maximum(divide(*totals) - lost, 0)
         damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
@@ -252,11 +266,12 @@ class _Adaptive(Recipe):
         return state._replace(
             pull=pull,
             root=roots,
-            typical=jnp.where(due, typical, ratio * state.typical),
+            typical=jnp.where(due, geometric_mean(*logs), ratio * state.typical),
             evidence=evidence,
             damping=damped,
             rounds=rounds,
             lost=optax.tree.scale(keep, state.lost),
+            squares=squares,
         )
 
     def retreat(
@@ -291,7 +306,7 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     - θ weighs a past gradient by (V now / V then)^¼, between dual averaging and AdaGrad.
     - α is shared, and grows with the mean of θ²/V over the coordinates.
     - α is smaller where gradients are far above the others', as for unscaled features.
-    - A coordinate whose gradient is often zero starts more slowly, as its feature is rare.
+    - If gradients have heavy tails, a coordinate whose gradient is often zero starts slowly.
     - Gradients count for less while the steps clearly zigzag.
     - A polynomial stands in for the exponential.
     - A gradient is clipped to twice the largest so far.
