@@ -306,7 +306,7 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     - θ weighs a past gradient by (V now / V then)^¼, between dual averaging and AdaGrad.
     - α is shared, and grows with the mean of θ²/V over the coordinates.
     - α is smaller where gradients are far above the others', as for unscaled features.
-    - If gradients have heavy tails, a coordinate whose gradient is often zero starts slowly.
+    - With heavy tails, a coordinate whose gradient is often zero starts slowly.
     - Gradients count for less while the steps clearly zigzag.
     - A polynomial stands in for the exponential.
     - A gradient is clipped to twice the largest so far.
