@@ -92,6 +92,21 @@ def test_physical_constants_beside_a_network():
         np.testing.assert_allclose([found["mu"], found["k"]], [2, 101], rtol=0.05)
 
 
+def test_a_variance_that_must_grow_a_hundredfold_in_a_short_run():
+    """A Gaussian process on unscaled targets. The least loss is about 62."""
+    x = jnp.linspace(0, 6, 30)
+    y = 20 * jnp.sin(x) + np.random.default_rng(0).normal(size=30)
+
+    def loss(params, _):
+        length, variance, noise = map(jax.nn.softplus, params)
+        kernel = variance * jnp.exp(-(((x[:, None] - x) / length) ** 2) / 2)
+        covariance = kernel + noise**2 * jnp.eye(30)
+        return -jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, covariance)
+
+    optimizer = pfmd.tuned(optax.adam(optax.cosine_decay_schedule(1.0, 300)))
+    assert train(optimizer, [np.full((), 0.5)] * 3, np.zeros(300), loss)[1][-1] < 70
+
+
 def test_data_sorted_by_label():
     x, y = digits()
 

@@ -18,7 +18,7 @@ _CHANCE = 1.5  # A smaller t-statistic of the evidence is taken for chance.
 _CAUTION = 2.2  # The parameters' size over the length of a random walk with our steps.
 _HORIZON = 300.0  # That walk is this many steps longer than the run so far.
 _LEAST_SIZE = 0.1  # The size that we assume for parameters that start near zero.
-_AGREEMENT = 0.25  # A leaf's own rate rises while −g and δ agree by more than this.
+_AGREEMENT = 0.4  # A leaf's own rate rises while −g and δ agree by more than this.
 _BOOST_POWER = 20  # The boost may grow as this power of the distance.
 _BOOST_WINDOW = 2000.0  # It fades in this many steps, or a long run would blow up.
 
@@ -202,11 +202,11 @@ def _shared_rate(
 
 def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> jax.Array:
     """Each rises while its leaf's move still points downhill, up to size/path."""
-    agreement = divide(sums.descent, sums.work)
-    # On separable data the gradient fades and never turns, which must not count in full.
+    change = divide(sums.descent, sums.work) - _AGREEMENT
+    # On separable data the gradient fades and never turns, so a weak one earns a slow rise.
     strength = jnp.minimum(divide(root(rates.age) * sums.gradient, rates.gradients), 1)
-    change = jnp.minimum(agreement, strength * agreement) - _AGREEMENT
-    rate = rates.of_leaves * jnp.exp(steps * _FASTEST * jnp.minimum(change, trust * change))
+    change = jnp.minimum(change, trust * root(strength) * change)
+    rate = rates.of_leaves * jnp.exp(steps * _FASTEST * change)
     size = divide(jnp.hypot(sums.start, sums.distance), sums.entries)
     return jnp.minimum(rate, divide(size, rates.path))
 
