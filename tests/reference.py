@@ -164,28 +164,27 @@ def _bet(s, squares, wealth, h):
 
 def proven_shared(gradients, met, blocks, epsilon):
     s, x, y = 0 * gradients[0], 0 * gradients[0], np.zeros(1)
-    hints, squares, wealth = np.zeros((3, len(blocks)))
-    y_s, y_hint, y_squares, y_wealth, t = np.zeros(1), 0.0, 0.0, 0.0, 0
+    hints, squares, winnings = np.zeros((3, len(blocks)))
+    y_s, y_hint, y_squares, y_wealth, typical, t = np.zeros(1), 0.0, 0.0, 0.0, 0.0, 0
     for g in gradients:
         loss = np.array([g @ x])
         clipped, rise = clip(loss, y_hint, met), max(norm(loss) - y_hint, 0)
         y_s, y_squares = y_s - clipped, y_squares + clipped @ clipped
-        y_wealth, y_hint = y_wealth - clipped @ y + 3 * rise, y_hint + rise
+        y_wealth, y_hint = y_wealth - clipped @ y + 10 * rise, y_hint + rise
         y = np.maximum(_bet(y_s, y_squares, y_wealth, y_hint), -0.5)
         met.update(["held at minus a half"] * (y.item() == -0.5))
 
         new = np.maximum(hints, [norm(g[b]) for b in blocks])
         t += new.any()
         if t in (1, 2, 4, 8, 16) or (t and t % 32 == 0):
-            typical = np.exp(np.log(new[new > 0]).mean())
+            typical = max(typical, np.exp(np.log(new[new > 0]).mean()))
         for i, b in enumerate(blocks):
             clipped = clip(g[b], hints[i], met)
             s[b] -= clipped
             squares[i] += clipped @ clipped
-            wealth[i] -= clipped @ x[b]
-            if new[i] > hints[i]:
-                wealth[i] += epsilon * (new[i] - hints[i]) * min(1, typical / new[i])
-            x[b] = _bet(s[b], squares[i], wealth[i], new[i])
+            winnings[i] -= clipped @ x[b]
+            wealth = epsilon * min(new[i], typical) + winnings[i]
+            x[b] = _bet(s[b], squares[i], wealth, new[i])
         hints = new
         yield (1 + y) * x
 

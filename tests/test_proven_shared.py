@@ -35,7 +35,7 @@ def test_an_explicit_epsilon_counts_even_if_it_is_the_plain_default():
         feed(pfmd.proven(shared=True, **options), 0.0, jnp.ones(2))[0][-1]
         for options in ({}, {"epsilon": 0.03})
     )
-    assert explicit / default == pytest.approx(0.03 / 0.3)
+    assert explicit / default == pytest.approx(0.03 / 0.1)
 
 
 def test_the_one_step_inequality_of_the_multiplier():
@@ -60,7 +60,7 @@ def test_the_bound_equals_the_printed_formula(float64):
         norms, jnp.array([7, 3, 9]), played, linear, epsilon=e
     )
     assert found[0] == 0
-    assert found[-1] == pytest.approx(expected + 3 * (6 + math.log(24)), rel=1e-12)
+    assert found[-1] == pytest.approx(expected + 3 * (20 + math.log(24)), rel=1e-12)
     with pytest.raises(ValueError, match="rounds, blocks"):
         regret.proven_shared_bound(norms[:, 0], 1.0, played[:, 0], linear)
 

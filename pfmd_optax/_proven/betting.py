@@ -39,14 +39,10 @@ def fraction(dual_norm: jax.Array, squares: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Betting(Learner):
-    """Plays βW. It belongs inside `KeepHints`.
-
-    A block whose hint h is above `largest_hint` has its ε scaled by that over h.
-    """
+    """Plays βW. It belongs inside `KeepHints`."""
 
     epsilon: Number
     blocks: Blocks
-    largest_hint: jax.Array | None = None
 
     def init(self, start: Tree) -> BettingState:
         blocks = self.blocks
@@ -66,17 +62,13 @@ class Betting(Learner):
     def _settle(
         self, state: BettingState, gradient: Vector, context: Context
     ) -> BettingState:
-        """Pays for the bet, and adds ε for each unit that the hint rises."""
+        """Pays for the bet, and adds new capital."""
 
         def settle(
             wealth: jax.Array, loss: jax.Array, hint: jax.Array, new_hint: jax.Array
         ) -> jax.Array:
             wealth = jnp.minimum(wealth - loss, 4 * max_radius(wealth.dtype))
-            epsilon = self.epsilon
-            if self.largest_hint is not None:
-                epsilon = epsilon * jnp.minimum(divide(self.largest_hint, new_hint), 1)
-            raised = epsilon + divide(hint, new_hint) * (wealth - epsilon)
-            return jnp.where(hint < new_hint, raised, wealth)
+            return self._topped_up(wealth, hint, new_hint)
 
         blocks = self.blocks
         g = blocks.value(blocks.in_units(gradient, context.bound))
@@ -84,6 +76,13 @@ class Betting(Learner):
         hints = context.bound, next_hint(blocks, gradient, context)
         wealth = jax.tree.map(settle, state.wealth, loss, *hints)
         return state._replace(wealth=wealth)
+
+    def _topped_up(
+        self, wealth: jax.Array, hint: jax.Array, new_hint: jax.Array
+    ) -> jax.Array:
+        """Adds ε for each unit that the hint rises, and changes to the new units."""
+        raised = self.epsilon + divide(hint, new_hint) * (wealth - self.epsilon)
+        return jnp.where(hint < new_hint, raised, wealth)
 
     def _descend(
         self, state: BettingState, gradient: Vector, context: Context

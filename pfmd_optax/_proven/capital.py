@@ -10,7 +10,7 @@ import optax
 from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Report
-from pfmd_optax._core.numerics import Tree, geometric_mean, is_checkup, log_terms
+from pfmd_optax._core.numerics import Tree, divide, geometric_mean, is_checkup, log_terms
 from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import next_hint
 from pfmd_optax._reductions.wrapper import PassThrough
@@ -21,7 +21,7 @@ class CapitalState(NamedTuple):
 
     Attributes:
         inner: The bets.
-        typical: h̄, the geometric mean of the hints above 0, as of the last checkup.
+        typical: h̄, the largest geometric mean of the hints above 0 at any checkup.
         rounds: The number of gradients since the first that was not zero.
     """
 
@@ -31,8 +31,23 @@ class CapitalState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class _Capped(Betting):
+    """One step of the bets, in which h̄ rises from `cap` to `new_cap`."""
+
+    cap: jax.Array
+    new_cap: jax.Array
+
+    def _topped_up(
+        self, wealth: jax.Array, hint: jax.Array, new_hint: jax.Array
+    ) -> jax.Array:
+        rise = jnp.minimum(new_hint, self.new_cap) - jnp.minimum(hint, self.cap)
+        kept = jnp.where(hint < new_hint, divide(hint, new_hint) * wealth, wealth)
+        return kept + self.epsilon * divide(rise, new_hint)
+
+
+@dataclasses.dataclass(frozen=True)
 class SharedCapital(PassThrough):
-    """Scales each block's ε by min(1, h̄/h). It belongs inside `KeepHints`."""
+    """Gives a block the capital ε min(h, h̄), not εh. It belongs inside `KeepHints`."""
 
     inner: Betting
 
@@ -49,10 +64,9 @@ class SharedCapital(PassThrough):
         def logs(_: object) -> list[list[jax.Array]]:
             return whole.local_sums(log_terms, next_hint(self.blocks, gradient, context))
 
-        due = is_checkup(rounds)
-        parts = when(due, logs, optax.tree.zeros_like(logs(None)))
+        parts = when(is_checkup(rounds), logs, optax.tree.zeros_like(logs(None)))
         (totals,) = whole.over_devices(parts)
-        typical = jnp.where(due, geometric_mean(*totals), state.typical)
-        bets = dataclasses.replace(self.inner, largest_hint=typical)
+        typical = jnp.maximum(state.typical, geometric_mean(*totals))
+        bets = _Capped(self.inner.epsilon, self.blocks, state.typical, typical)
         inner, report = bets.step(state.inner, gradient, context)
         return CapitalState(inner, typical, rounds), report

@@ -13,7 +13,7 @@ from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import KeepHints
 from pfmd_optax._reductions.wrapper import Wrapper
 
-EPSILON = 3.0
+EPSILON = 10.0
 
 
 class MultipliedState(NamedTuple):

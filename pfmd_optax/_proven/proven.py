@@ -16,7 +16,7 @@ class _Default(float):
     """Marks an argument that was not given. `inject_hyperparams` needs a number."""
 
 
-EPSILON, SHARED_EPSILON = 0.03, 0.3
+EPSILON, SHARED_EPSILON = 0.03, 0.1
 _NOT_GIVEN = _Default(EPSILON)
 
 
@@ -43,7 +43,7 @@ def proven(
 
     With `shared=True` the blocks help each other, which usually lowers the loss:
 
-    - A block whose h is above the geometric mean h̄ of all has ε h̄/h in place of ε.
+    - The capital εh becomes ε min(h, h̄), where h̄ follows the geometric mean of all h.
     - It plays (1 + y) w. One more bet, y ≥ −½, learns from ⟨g, w⟩.
 
     The bound then gains a term in the largest |⟨g_t, w_t⟩|, which a leash does not remove:
@@ -51,7 +51,7 @@ def proven(
 
     Args:
         epsilon: ε, the size of a block's first bets, in the parameters' units. With
-            `shared=True`, the default is 0.3.
+            `shared=True`, the default is 0.1.
         shared: Whether the blocks share their capital's scale and one multiplier.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
