@@ -1,7 +1,11 @@
 """Parameter-free mirror descent (Jacobsen and Cutkosky, COLT 2022) for Optax.
 
-The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most start
-at 1 and descend (p − 3)²/2.
+A *learner* is an optimizer. Its *iterate* w, the point that it *plays*, is an offset from
+the initial parameters. A *block* is a group of parameters that share one norm, and a *hint*
+is a bound on the next gradient's norm. A *recipe* is a heuristic, with no regret bound.
+
+The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most minimize
+(p − 3)²/2 from p = 1.
 """
 
 from pfmd_optax import regret

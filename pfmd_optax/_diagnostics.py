@@ -22,11 +22,11 @@ class Diagnostics(NamedTuple):
     1, 2, 4, 8, 16 and then every 32nd, since that takes longer than a step.
 
     Attributes:
-        steps: The steps taken, skipped ones apart.
-        clipped: The steps in which a gradient or a guess was scaled back.
+        steps: The steps taken, not counting skipped ones.
+        clipped: The steps in which a gradient or a guess was clipped.
         skipped: The steps dropped for a gradient, guess or hint that was not finite.
-        saturated: The steps that ended with the iterate at the limit of its dtype.
-        distance: The norm of the iterate's offset from the start.
+        saturated: The steps whose iterate was capped to prevent overflow.
+        distance: The iterate's distance from the initial parameters.
         step_size: ‖update‖/‖gradient‖ in the last step: the rate at which plain SGD
             would have moved as far.
         residual: How far the last step, if implicit, was from its optimality condition,
@@ -34,7 +34,7 @@ class Diagnostics(NamedTuple):
         learning_rate: The rate that `tuned` has found, or None without `tuned`. Where
             leaves differ, it is the median over the parameters that have moved.
         leaf_rates: Each leaf's rate, in a tree like the parameters, or None without
-            `tuned`. Several that do not share one tree give a tuple of trees.
+            `tuned`. Several `tuned` optimizers on different trees give a tuple of trees.
     """
 
     steps: jax.Array

@@ -1,4 +1,4 @@
-"""Opening the states of earlier releases."""
+"""Converts the states of earlier releases."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -29,7 +29,7 @@ def _count(value: Any = 0) -> jax.Array:
 
 
 def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
-    """α follows another formula now, so we solve for the θ that keeps the iterate."""
+    """Converts a 0.1.0 state. α has a new formula, so solve for θ to keep the iterate."""
     old = jax.tree.map(jnp.asarray, old)
     roots = jax.tree.map(square, old.scale)
 
@@ -60,7 +60,7 @@ def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
 
 
 def _tracking(old: legacy.TrackingState) -> tracking.TrackerState:
-    """Once its step size has settled, about half of the steps turn back."""
+    """Converts a 0.1.0 state, assuming that half of its steps reversed direction."""
     added: Any = {"turns": _count(old.rounds // 2), "skips": _count()}
     return tracking.TrackerState(**old._asdict(), **added)
 
@@ -88,7 +88,7 @@ def _rate_state(
 
 
 def _first_tuned(old: legacy.TunedState) -> tuned.RateState:
-    """It kept no path, so we take the one that its rate needs to cover its distance."""
+    """Converts a 0.1.0 state, keeping its rate. The path is taken as distance/rate."""
     offset = _field(old.base, "offset")
     distance, work = _WHOLE.sum(jnp.abs, offset), _WHOLE.measure(offset).length
     age, path = old.rounds // tuned.EVERY * tuned.EVERY, distance / old.rate
@@ -176,7 +176,7 @@ def _upgraded(kind: Any, node: Any) -> Any:
 
 
 def upgrade(state: optax.OptState) -> optax.OptState:
-    """A state that any release saved, in today's format.
+    """Converts a state that any release saved to today's format.
 
     Only the states of `adaptive`, `tracking` and `tuned` from releases 0.1.0 and 0.2.0
     need this. Everything else is returned as it is, so it is safe to call on any

@@ -1,6 +1,7 @@
 """Turns a learner into an Optax transformation.
 
-The adapter owns the start, the guards and the dtypes, once for a whole pipeline.
+The adapter stores the initial parameters, which the code calls the *start*. It also skips
+gradients that are not finite, and casts dtypes. Nested reductions share one adapter.
 """
 
 import functools
@@ -137,7 +138,7 @@ def _step_or_skip(
 ) -> tuple[Any, Report, jax.Array, jax.Array]:
     """The new state, its report, whether the step was taken, and whether it moves."""
     blocks, dtype = learner.blocks, gradient.length.dtype
-    # False for NaN and infinity, and for the last octaves, whose inverse underflows.
+    # False for NaN and infinity, and for a norm so large that its inverse underflows.
     taken = gradient.length < 1 / jnp.finfo(dtype).tiny
     for name in sorted({"hint", "guess"} & learner.reads & set(context.extra)):
         values = jax.tree.map(

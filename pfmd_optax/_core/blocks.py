@@ -54,7 +54,7 @@ def _by_leaf(*alike: Tree) -> list[tuple[jax.Array, ...]]:
 
 
 def _is_tracked(axis: Hashable) -> bool:
-    """Whether types tell the values that this axis splits from those that it repeats."""
+    """Whether JAX's types record which values are split along this mesh axis."""
     return axis in varying_axes(jax.lax.axis_index(axis))
 
 
@@ -156,7 +156,7 @@ class Blocks:
     def sums(
         self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
     ) -> list[jax.Array]:
-        """The sums of several terms over all entries. A stored `tree` is not `derived`."""
+        """The sums of several terms over all entries. `totals` explains `derived`."""
         return self.over_devices(self.local_sums(terms, tree, *rest, derived=derived))[0]
 
     def local_sums(

@@ -61,7 +61,7 @@ def count(name: str, value: Any, max_bits: int = 62) -> int:
     """A whole number that fixes the structure of the computation."""
     if isinstance(value, jax.core.Tracer):
         raise ValueError(
-            f"`{name}` fixes the structure of the optimizer and cannot be traced. "
+            f"`{name}` must be a Python integer, and cannot be traced. "
             f"With optax.inject_hyperparams, pass static_args=({name!r},)."
         )
     allowed = f"a whole number from 1 to 2**{max_bits}"

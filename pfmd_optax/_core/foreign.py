@@ -69,7 +69,7 @@ class Foreign(Learner):
 
 @dataclasses.dataclass(frozen=True)
 class _Reblocked(Learner):
-    """A learner seen through other blocks than its own."""
+    """Adapts a learner to a wrapper that has another `norm` or `axis_name`."""
 
     inner: Learner
     blocks: Blocks
@@ -97,7 +97,7 @@ def require_transformation(name: str, value: Any) -> None:
 def as_learner(
     name: str, inner: Any, norm: Norm | None = None, axis_name: AxisName = None
 ) -> Learner:
-    """The learner behind a wrapper's argument. None keeps its own norm or axis."""
+    """Converts a wrapper's argument to a learner. None keeps its own norm or axis."""
     require_transformation(name, inner)
     learner = inner.learner if isinstance(inner, Adapted) else None
     own = Blocks() if learner is None else learner.blocks

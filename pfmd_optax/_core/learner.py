@@ -40,7 +40,7 @@ class Context(NamedTuple):
     """The inputs of a step other than its gradient.
 
     Attributes:
-        start: The parameters that are the paper's origin.
+        start: The initial parameters, which are the paper's origin.
         extra: The extra arguments of `update`.
         bound: For the learners in `_proven`, the hint that this gradient is clipped to.
     """
@@ -61,7 +61,7 @@ class Report(NamedTuple):
     """What a step tells the adapter.
 
     Attributes:
-        clipped: A gradient or a guess was scaled back.
+        clipped: A gradient or a guess was clipped.
         rejected: A gradient of `value_fn` was not finite, so the step must be undone.
         residual: How far an implicit step is from its optimality condition.
     """
@@ -72,7 +72,7 @@ class Report(NamedTuple):
 
     @classmethod
     def empty(cls, blocks: Blocks, start: Tree) -> "Report":
-        """A report of nothing, with the types that any step's report can be cast to."""
+        """An all-zero report, with types that any step's report can be cast to."""
         zeros = (jnp.zeros((), x) for x in (bool, bool, real_dtype(start)))
         return vary(
             cls(*(reshard(x, jax.typeof(x).sharding) for x in zeros)),

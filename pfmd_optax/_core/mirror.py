@@ -1,4 +1,4 @@
-"""The one dual step under all the paper's learners.
+"""The mirror descent step that all the paper's learners share.
 
 For a radial ψ and a norm penalty, centered mirror descent acts on θ = ∇ψ(w):
 subtract the gradient, shorten by the penalty, and map back with

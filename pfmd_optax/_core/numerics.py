@@ -72,12 +72,12 @@ def geometric_mean(count: jax.Array, logs: jax.Array) -> jax.Array:
 
 
 def is_checkup(step: jax.Array) -> jax.Array:
-    """Whether to refresh a costly statistic: steps 1, 2, 4, ... and every 32nd."""
+    """Whether to refresh costly statistics: at steps 1, 2, 4, ... and every 32nd."""
     return (step & (step - 1) == 0) | (step % 32 == 0)
 
 
 class Sum(NamedTuple):
-    """A running sum that keeps growing after its terms fall below its spacing.
+    """A running sum that keeps growing when its terms are below its rounding error.
 
     Attributes:
         value: The sum so far.

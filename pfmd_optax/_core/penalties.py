@@ -17,11 +17,11 @@ class Penalty(NamedTuple):
 
 
 def norm_penalty(strength: Number | Callable[[jax.Array], jax.Array]) -> Penalty:
-    """The penalty λ‖w‖ on the distance from the start, for `centered_mirror_descent`.
+    """The penalty λ‖w‖ for `centered_mirror_descent`.
 
-    It shortens the dual vector by λ in each round, and stops at zero. With
-    `norm="coordinate"` it is L1 and gives exact zeros; with `norm="leaf"` it is the
-    group lasso.
+    ‖w‖ is the distance from the initial parameters. The penalty shortens the dual vector
+    by λ in each round, and stops at zero. With `norm="coordinate"` it is L1 and gives
+    exact zeros; with `norm="leaf"` it is the group lasso.
 
     Args:
         strength: λ, in the gradients' own units, or a function that gives it from

@@ -59,7 +59,7 @@ def radius(regularizer: Regularizer, slope: jax.Array, seen: Seen) -> jax.Array:
 
 
 def bisect(derivative: Callable[[jax.Array], jax.Array], slope: jax.Array) -> jax.Array:
-    """Inverts an increasing function bit by bit, since floats sort as their bits do."""
+    """Inverts an increasing function by bisection on the bits of a float."""
     width = jnp.finfo(slope.dtype).bits
     integer = jnp.dtype(f"int{width}")
     largest = max_radius(slope.dtype)

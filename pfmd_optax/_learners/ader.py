@@ -71,11 +71,11 @@ class _Ader(Learner):
 def ader(
     lipschitz: Number, horizon: int, *, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Tracks a moving target in the unit ball around the start.
+    """Tracks a moving optimum in the unit ball around the initial parameters.
 
     It is the direction learner for `magnitude_direction`. With D = 2, it runs
     N = ⌈½ log₂(1 + 4T/7)⌉ + 1 copies of projected gradient descent with step sizes
-    2^(i−1) (D/G) √(7/(2T)), all on the one gradient. It mixes them by exponential
+    2^(i−1) (D/G) √(7/(2T)), all on the same gradient. It mixes them by exponential
     weights, with rate √(2/T)/(GD) and a prior in proportion to 1/(i(i + 1)).
 
     On convex losses with ‖g‖ ≤ G, its regret over T rounds against every sequence in
@@ -91,7 +91,7 @@ def ader(
         NeurIPS 2018. This is their improved Ader.
 
     Examples:
-        The ball around the start, 1, ends at 2:
+        The unit ball around 1 ends at 2:
 
         >>> optimizer = pfmd.ader(lipschitz=4.0, horizon=2000)
         >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(2000, 3.0), optax.l2_loss)

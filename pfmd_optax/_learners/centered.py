@@ -32,7 +32,7 @@ class _Centered(Mirror):
             warnings.warn(
                 "`centered_mirror_descent` ignores `value_fn` and takes an explicit step "
                 "inside `add`, `constrain`, `incremental`, `lazy`, `leash` or `tuned`, "
-                "which play another point than its iterate. Leave out `value_fn` or the "
+                "where the parameters differ from its iterate. Leave out `value_fn` or the "
                 "wrapper.",
                 stacklevel=1,
             )
@@ -81,7 +81,7 @@ def centered_mirror_descent(
         regularizer: A `Regularizer`, `static_regularizer` or `dynamic_regularizer`.
         penalty: None or a `norm_penalty`.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
-        max_evaluations: The most gradients of `value_fn` in one implicit step.
+        max_evaluations: The most times that one step may differentiate `value_fn`.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:

@@ -36,7 +36,7 @@ def dynamic_fixed(
     norm: Norm = "global",
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """One member of `dynamic`, for when you know how fast the target moves.
+    """`dynamic` with a single step size, for when you know how fast the optimum moves.
 
     It subtracts g from θ, shortens θ by 2η‖g‖², and plays
 
@@ -51,7 +51,7 @@ def dynamic_fixed(
     Args:
         lipschitz: G, the bound on each block's gradient. Larger ones are clipped.
         eta: η, at most 1/G.
-        epsilon: ε. The regret against the start is at most 2εG.
+        epsilon: ε. The regret against the initial parameters is at most 2εG.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
@@ -73,7 +73,7 @@ def dynamic(
     norm: Norm = "global",
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The parameter-free learner for a target that moves (Algorithm 2).
+    """The parameter-free learner for an optimum that moves (Algorithm 2).
 
     It plays the sum of ⌈log₂ √T⌉ `dynamic_fixed` learners, with η = min(2ᵏ/(G√T), 1/G)
     and an equal share of ε. Each holds one copy of the parameters.
@@ -85,8 +85,8 @@ def dynamic(
     Args:
         lipschitz: G, the bound on each block's gradient. Larger ones are clipped.
         horizon: T. You may run longer. While ‖g‖ = G, members with η ≥ 1/(2G) never
-            move, so a horizon of 16 or less stays at the start.
-        epsilon: ε. The regret against the start is at most 2εG.
+            move, so with a horizon of 16 or less nothing does.
+        epsilon: ε. The regret against the initial parameters is at most 2εG.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 

@@ -92,7 +92,7 @@ def hinted(
     first_hint: Number = 0.0,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`static` for a bound that is only known one round ahead.
+    """`static` for a bound on the gradient that is only known one round ahead.
 
     Call `update(g, state, params, hint=h)`, where h bounds the *next* gradient: one
     number, or a tree like the parameters with one for each block. The learner keeps
@@ -102,7 +102,7 @@ def hinted(
 
     or α = ε/B^ρ with 2^(1/ρ) in place of the inner 4, which is ε/2 at ρ = 0.
 
-    On convex losses whose gradients keep to their hints, and for k ≥ 3, it has the
+    On convex losses whose gradients are within their hints, and for k ≥ 3, it has the
     bound of `static` with the last hint for G: `regret.hinted_bound`.
 
     Args:
@@ -110,7 +110,7 @@ def hinted(
         rho: None, or ρ in [0, ½), as in `static`.
         k: The regularizer's constant, as in `static`.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
-        first_hint: The bound on the first gradient. At 0 that gradient is clipped away.
+        first_hint: The bound on the first gradient. At 0, that gradient is ignored.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:

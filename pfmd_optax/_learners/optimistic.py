@@ -29,7 +29,7 @@ class OptimisticState(NamedTuple):
 def optimistic_regularizer(
     lipschitz: Number, epsilon: Number, rho: Number | None, k: Number
 ) -> regularizers.Regularizer:
-    """That of `static` with 2G in the mirror map, and still G in α."""
+    """The regularizer of `static`, with 2G in the mirror map, and still G in α."""
     return regularizers.self_stabilizing(
         lambda seen: regularizers.static_alpha(16 + seen["squares"], epsilon, rho),
         k,
@@ -123,7 +123,7 @@ def optimistic(
         epsilon: ε, as in `static`.
         rho: None, or ρ in [0, ½), as in `static`.
         k: The regularizer's constant, as in `static`.
-        max_evaluations: The most gradients of `value_fn` in one implicit step.
+        max_evaluations: The most times that one step may differentiate `value_fn`.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:

@@ -30,10 +30,10 @@ def static(
 
     Args:
         lipschitz: G, the bound on each block's gradient. Larger ones are clipped.
-        epsilon: ε. The regret against the start is at most 4εG, and a larger ε
-            leaves the start sooner.
+        epsilon: ε. The regret against the initial parameters is at most 4εG, and a
+            larger ε leaves them sooner.
         rho: None, or ρ in [0, ½). A small ρ learns faster and lets the regret against
-            the start grow as V^(½ − ρ).
+            the initial parameters grow as V^(½ − ρ).
         k: The regularizer's constant. A smaller one moves faster.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.

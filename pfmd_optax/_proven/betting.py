@@ -1,4 +1,4 @@
-"""FreeGrad's bet, placed with the wealth that was really won."""
+"""Coin betting with FreeGrad's fraction of the actual wealth."""
 
 import dataclasses
 from typing import NamedTuple
@@ -62,7 +62,7 @@ class Betting(Learner):
     def _settle(
         self, state: BettingState, gradient: Vector, context: Context
     ) -> BettingState:
-        """Pays for the bet, and adds new capital."""
+        """Updates the wealth with the bet's result and any new capital."""
 
         def settle(
             wealth: jax.Array, loss: jax.Array, hint: jax.Array, new_hint: jax.Array

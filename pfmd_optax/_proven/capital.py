@@ -21,7 +21,7 @@ class CapitalState(NamedTuple):
 
     Attributes:
         inner: The bets.
-        typical: h̄, the largest geometric mean of the hints above 0 at any checkup.
+        typical: h̄, the running maximum of the geometric mean of the non-zero hints.
         rounds: The number of gradients since the first that was not zero.
     """
 

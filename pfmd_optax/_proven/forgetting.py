@@ -72,10 +72,10 @@ class _Forgetting(Learner):
 def proven_tracking(
     *, epsilon: Number = EPSILON, norm: Norm = "coordinate", axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
-    """The learner for drift that has a dynamic regret bound and nothing to set.
+    """A learner for a moving optimum, with a dynamic regret bound and nothing to set.
 
-    It adds five learners like `dynamic_fixed` to the learner of `proven`, which carries the
-    part of the target that stays put. In round t, with h the largest gradient before it,
+    It adds five learners like `dynamic_fixed` to the learner of `proven`, which learns the
+    part of the optimum that is fixed. In round t, with h the largest gradient before it,
     member j = 0 ... 4 subtracts the clipped g from θ, shortens θ by η‖g‖²/(2 − 2ηh):
 
         w = α θ/‖θ‖ · (exp(η‖θ‖) − 1),  η = t^(−j/8)/(2h),  α = ε/(50√t).

@@ -27,9 +27,9 @@ def proven(
     norm: Norm = "coordinate",
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The learner for convex models that has a regret bound and nothing to set.
+    """A coin-betting learner for convex models, with a regret bound and nothing to set.
 
-    Each block clips its gradient to h, the largest before it, and bets on S = −Σg:
+    Each block clips its gradient to h, the largest earlier norm, and bets on S = −Σg:
 
         w = (W/h) (b − b²/2) S/‖S‖,  b = h‖S‖/(V + h‖S‖),
         W = εh − Σ⟨g, w⟩,  V = 4h² + Σ‖g‖².

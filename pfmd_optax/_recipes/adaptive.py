@@ -51,14 +51,14 @@ class ConvexState(NamedTuple):
     Attributes:
         pull: θ = −Σ g/R for each coordinate.
         root: R = V^¼ for each coordinate, negated if the last gradient left it out.
-        typical: The geometric mean of the R in use, as of the last checkup.
+        typical: The geometric mean of the R in use, refreshed every few steps.
         evidence: Σθ²/ΣR², which sets the shared α.
         damping: The weight of new gradients.
         hint: The largest norm of a clipped gradient so far.
         rounds: The number of gradients seen.
         skips: The steps in a row that were skipped.
         amplifier: The multiplier of the updates.
-        lost: The running mean of the evidence that a step loses by not being applied.
+        lost: The running mean of the fall in `evidence` from steps that were not applied.
         squares: Σ‖g‖², with no weights.
     """
 
@@ -130,7 +130,7 @@ def _settled(evidence: jax.Array, ratio: jax.Array, slope: jax.Array) -> jax.Arr
 
 
 def _expected_loss(state: ConvexState) -> ArrayLike:
-    """Evidence that a constraint keeps taking back must not push the other coordinates."""
+    """How much of the next rise in `evidence` a constraint is expected to undo."""
     return 0.0 if state.lost is None else jnp.maximum(state.lost, 0)
 
 
@@ -153,7 +153,7 @@ def _rescaled(
 
 
 def _rare_headroom(squares: jax.Array | None, rounds: jax.Array) -> ArrayLike:
-    """The headroom of a rare feature: about half the largest ‖g‖² over the mean one.
+    """The least V/g² of a rare feature: about half the largest ‖g‖² over the mean one.
 
     Few of its values have been seen. If the data has heavy tails the next may be far
     larger, and a weight that chance has made would then cost dearly.
@@ -277,7 +277,7 @@ class _Adaptive(Recipe):
     def retreat(
         self, state: ConvexState, attempt: jax.Array, context: Context
     ) -> ConvexState:
-        """Moves toward the start, in all by the longest step that θ can have taken."""
+        """Shrinks θ. All attempts together undo the longest step that it can have taken."""
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
         def back(pull: jax.Array, r: jax.Array) -> jax.Array:
@@ -297,7 +297,7 @@ class _Adaptive(Recipe):
 
 
 def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:
-    """The recipe for convex models, over one pass or many. It has nothing to set.
+    """A heuristic optimizer for convex models, with no hyperparameters.
 
     Each coordinate plays the mirror map of `static`, w = ±α (exp(θ²/(36V)) − 1), with
     these changes:
@@ -307,12 +307,12 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     - α is shared, and grows with the mean of θ²/V over the coordinates.
     - α is smaller where gradients are far above the others', as for unscaled features.
     - With heavy tails, a coordinate whose gradient is often zero starts slowly.
-    - Gradients count for less while the steps clearly zigzag.
+    - Gradients count for less while the steps oscillate.
     - A polynomial stands in for the exponential.
     - A gradient is clipped to twice the largest so far.
 
-    It keeps the scale-freeness of `scale_free`. The changes are heuristics: it has no
-    regret bound. `proven` is the nearest learner that has one.
+    Multiplying all gradients by a positive constant does not change its iterates. It has
+    no regret bound. `proven` is the nearest learner that has one.
 
     Args:
         axis_name: The mesh axes over which `shard_map` splits the parameters.

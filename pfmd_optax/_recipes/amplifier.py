@@ -1,9 +1,9 @@
 """Cancels a constant factor that a later transformation applies to a recipe's updates.
 
-A recipe learns from the parameters' real movement, so after `optax.scale(0.01)` it would
-take 99% of each step for undone. We measure the factor when the parameters first move, and
-multiply the updates by its inverse. From then on that multiplier can rise only back to 1,
-so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
+A recipe follows the parameters' actual movement, so after `optax.scale(0.01)` it would
+conclude that 99% of each step was undone. We measure the factor when the parameters first
+move, and multiply the updates by its inverse. After that the multiplier only moves toward
+1, so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ def begin(zero: jax.Array) -> Amplifier:
 
 
 def resumed(has_moved: jax.Array, like: jax.Array) -> Amplifier:
-    """For a run that began with no multiplier. The first gap will give its distance."""
+    """The amplifier of an upgraded state. Its distance is measured at the first gap."""
     near = has_moved * jnp.full_like(like, jnp.finfo(like.dtype).tiny)
     return Amplifier(jnp.zeros_like(like), near, jnp.copy(near))
 
@@ -101,7 +101,8 @@ def update(
     measured = jnp.clip(doublings - excess, _FEWEST, jnp.maximum(doublings, _MOST))
     first = jnp.where(real > 0, measured, probing)
 
-    # Lag and noise spoil the ratio, least so on new ground. A high multiplier cannot wait.
+    # Lag and noise spoil the ratio, so use it only past the farthest distance so far. A
+    # multiplier above 1 that overshoots is corrected at once.
     outward = planned > jnp.where((doublings > 0) & (excess >= 1), before, farthest)
     change = jnp.where(outward & (ratio > 0), jnp.clip(excess, -1, 1), 0)
     later = jnp.clip(

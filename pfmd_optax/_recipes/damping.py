@@ -1,4 +1,4 @@
-"""Shortens the steps of `adaptive` while they clearly zigzag.
+"""Shortens the steps of `adaptive` while they oscillate.
 
 Its steps are in proportion to its distance from the start, so without this it would jitter
 around a distant optimum.
@@ -41,7 +41,7 @@ def begin(zero: jax.Array) -> Damping:
 
 
 def observe(state: Damping, move: jax.Array, lost: ArrayLike, rounds: jax.Array) -> Damping:
-    """Takes in a move, of which a constraint is expected to take back `lost`."""
+    """Updates the weight after a move. A constraint is expected to undo `lost` of it."""
     move = move / state.weight
     spread = running_spread(state.spread, move, rounds, _SPREAD_WINDOW, 0.0)
     product = saturate(move / spread * state.trace * (1 - _TRACE_KEEP**2) ** 0.5, 3)
@@ -49,11 +49,11 @@ def observe(state: Damping, move: jax.Array, lost: ArrayLike, rounds: jax.Array)
     product *= jnp.maximum(1 - lost / state.weight / spread, 0)
     agreement = (1 - 1 / _WINDOW) * state.agreement + (2 / _WINDOW) ** 0.5 * product
     weight = state.weight * jnp.exp(_GAIN * (agreement - saturate(agreement, _CHANCE)))
-    # Below the root of the spacing, its square would be lost from any sum.
+    # Below √eps, the weight's square would be lost to rounding in any sum.
     weight = jnp.clip(weight, 2.0**-12, 1)
     return Damping(weight, spread, move / spread + _TRACE_KEEP * state.trace, agreement)
 
 
 def shortened(state: Damping, weight: jax.Array) -> Damping:
-    """This weight, which only a long run of agreement can raise again."""
+    """Sets the weight, so that only a long run of agreeing steps raises it again."""
     return Damping(weight, state.spread, 0 * state.trace, jnp.full_like(weight, -_CHANCE))

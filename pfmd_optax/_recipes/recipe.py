@@ -1,7 +1,7 @@
 """What the recipes share. None of this is in the paper.
 
-A recipe has no bound to keep. So it clips outliers, backs out of a place where no gradient
-is finite, and learns from the parameters' real movement, whatever it had planned.
+A recipe has no regret bound to keep. So it clips outliers, steps back from parameters whose
+gradients are not finite, and follows changes that others make to the parameters.
 """
 
 import abc
@@ -22,7 +22,7 @@ from pfmd_optax._recipes.gaps import gap, gaps, has_gap
 
 Correction = Callable[[Any, Tree], Any]  # From a state and the start to a state.
 
-GROWTH = 2.0  # An outlier doubles the hint and no more. A lasting rise is soon followed.
+GROWTH = 2.0  # The most that one gradient can multiply the hint by.
 _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
 _LONG_UPDATE = 16.0  # Few entries of an update are this many times the mean offset.
 
@@ -114,14 +114,14 @@ class Recipe(Learner):
 
     @abc.abstractmethod
     def retreat(self, state: Any, attempt: jax.Array, context: Context) -> Any:
-        """Goes back a little, at attempts 1, 2, ... The first also shortens later steps.
+        """Steps back after non-finite gradients. Attempt 1 also lowers the step size.
 
         The NaN may be in the data, so a long series of attempts must not undo the run.
         """
 
     @abc.abstractmethod
     def corrections(self, state: Any, params: Tree) -> list[Correction]:
-        """The changes that move the iterate toward `params`. The start takes what is left.
+        """The changes that move the iterate toward `params`. The start absorbs the rest.
 
         One of them calls `calibrate`. If there is no gap, only the amplifier may change.
         """

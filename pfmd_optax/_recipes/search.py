@@ -1,7 +1,9 @@
 """How `tuned` chooses its learning rates, from a few sums for each leaf.
 
 Here g is the gradient in units of the hint, w is the parameters' offset from the start, and
-δ is their move since the last review. A size is a mean absolute value.
+δ is their move since the last *review*, which is an update of the rates. A *size* is a
+mean absolute value. The *evidence* for a higher rate is −⟨g, w⟩: how fast the loss would
+fall if all steps so far had been longer.
 """
 
 from typing import NamedTuple
@@ -96,7 +98,7 @@ class Rates(NamedTuple):
 
 
 def begin(rates: jax.Array) -> Rates:
-    """The state for these equal rates."""
+    """The initial state, given one equal rate for each leaf."""
     shared = rates[0]
     fields = {name: jnp.zeros_like(shared) for name in Rates._fields}
     fields |= {name: jnp.zeros_like(rates) for name in ("age", "path", "gradients")}
@@ -125,7 +127,7 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
 
 
 def first_step_share(step: jax.Array, start: jax.Array) -> jax.Array:
-    """How much of a first step of this size stays under the ceiling."""
+    """The factor, at most 1, that brings a first step of this size under the ceiling."""
     longest = jnp.hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
     return longest / jnp.maximum(step, longest)
 
@@ -201,7 +203,7 @@ def _shared_rate(
 
 
 def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> jax.Array:
-    """Each rises while its leaf's move still points downhill, up to size/path."""
+    """Each leaf's own rate. It rises while δ still points downhill, up to size/path."""
     change = divide(sums.descent, sums.work) - _AGREEMENT
     # On separable data the gradient fades and never turns, so a weak one earns a slow rise.
     strength = jnp.minimum(divide(root(rates.age) * sums.gradient, rates.gradients), 1)
@@ -212,7 +214,7 @@ def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> 
 
 
 def _boost(old: Rates, new: Rates, steps: jax.Array) -> jax.Array:
-    """Grows while the run gains distance, and otherwise fades."""
+    """The factor on the gradients. It grows with the distance, and otherwise decays."""
     progress = jnp.clip(divide(new.farthest, old.farthest), 1, 2)
     fade = 1 - steps / jnp.clip(jnp.max(new.age), 2 * steps, _BOOST_WINDOW)
     return jnp.maximum(old.boost * progress**_BOOST_POWER * fade, 1)

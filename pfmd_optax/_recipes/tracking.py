@@ -45,7 +45,7 @@ _OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
 
 class _Member(NamedTuple):
-    """A term of the step size's logarithm: a sum of agreements that forgets."""
+    """A term of the step size's logarithm: a decaying sum of gradient correlations."""
 
     gain: float
     leak: float
@@ -199,7 +199,7 @@ class _Tracking(Recipe):
         return in_order(state, normalize, self._adjust, _move)
 
     def _adjust(self, state: TrackerState) -> TrackerState:
-        """Steps are too short if the gradient agrees with the last few, else too long."""
+        """Raises the step size if the gradient agrees with the last few, or lowers it."""
         total, most = self.blocks.sums(
             _agreements, state.normalized, state.trace, derived=False
         )
@@ -226,7 +226,7 @@ class _Tracking(Recipe):
     def retreat(
         self, state: TrackerState, attempt: jax.Array, context: Context
     ) -> TrackerState:
-        """Back along the last step. What led there no longer speaks for longer steps."""
+        """Undoes part of the last step, and forgets the gradients that led to it."""
         state = state._replace(slow=state.slow - jnp.where(attempt == 1, math.log(2), 0))
         return state._replace(
             offset=_moved(state, -2 * undone(attempt)),
@@ -239,20 +239,20 @@ class _Tracking(Recipe):
 
 
 def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:
-    """The recipe for streams that drift. It has nothing to set.
+    """A heuristic optimizer for an optimum that drifts, with no hyperparameters.
 
     `dynamic` adds learners that forget at different rates, and grows exponentially
     while the gradients agree. This recipe does that to the step size, not the iterate,
-    so it follows a target far from the start as closely as one nearby.
+    so it follows a distant optimum as closely as one near the initial parameters.
 
     Each coordinate steps against its gradient over that gradient's running size. The
     step size is the exponential of three sums of the agreement between this gradient
     and the last few: one that never forgets, one that forgets in about 80 steps, and
-    one for each coordinate. The first grows fast until the steps begin to turn back. A
+    one for each coordinate. The first grows fast until the steps begin to reverse. A
     gradient is clipped to twice the largest so far.
 
-    It keeps the scale-freeness of `scale_free`. It is a heuristic and has no regret
-    bound. `proven_tracking` is the nearest learner that has one.
+    Multiplying all gradients by a positive constant does not change its iterates. It has
+    no regret bound. `proven_tracking` is the nearest learner that has one.
 
     Args:
         axis_name: The mesh axes over which `shard_map` splits the parameters.

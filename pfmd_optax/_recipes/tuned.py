@@ -57,7 +57,7 @@ def _with_offset(state: RateState, offset: Tree) -> RateState:
 
 
 def _carried(anchor: jax.Array, planned: jax.Array, real: jax.Array) -> jax.Array:
-    """Moves the anchor with an edit, which is any gap that more than doubles our move."""
+    """Shifts the anchor by the user's edit: any move beyond twice the planned one."""
     move = real - anchor
     return anchor + (move - saturate(move, 2 * abs(planned - anchor)))
 
@@ -132,7 +132,7 @@ class _Tuned(Recipe):
         state = when(
             due, lambda x: self._review(x, unit, context.start), state._replace(rates=rates)
         )
-        # A gradient this near the hint is an ordinary one, whether above it or below.
+        # A gradient within this factor of the hint has not shrunk, and needs no boost.
         boost = jnp.where(rates.boost > recipe.GROWTH, rates.boost, 1)
         base, _ = self.base.step(
             state.base,
@@ -166,7 +166,7 @@ class _Tuned(Recipe):
         offset, window = state.base.offset, state.rates.window
         moves = move_terms, (gradient.tree, offset, state.anchor)
         sums = Sums(*self.blocks.leaf_sums(moves, (search.size_terms, (offset, start))))
-        # A base such as `MultiSteps` may rest. The review then waits for its one step.
+        # A base such as `MultiSteps` gives zero updates, so wait until it has moved.
         ready = jnp.sum(sums.work) > 0
         steps = jnp.where(window.steps > EVERY, 1, window.steps)
         rates = search.review(state.rates, sums, steps)
@@ -176,7 +176,7 @@ class _Tuned(Recipe):
         )
 
     def _shorten_first_step(self, state: RateState, start: Tree) -> RateState:
-        """With a base like SGD, even `first_rate` can be far too large."""
+        """Limits the first step. With a base like SGD, `first_rate` can be too large."""
         *totals, count = self.blocks.sums(search.size_terms, state.base.offset, start)
         share = search.first_step_share(*(divide(x, count) for x in totals))
         state = _with_offset(state, optax.tree.scale(share, state.base.offset))
@@ -199,29 +199,29 @@ def tuned(
     max_rate: Number | None = None,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The recipe for non-convex models: finds the learning rate of a base optimizer.
+    """Finds the learning rate of a base optimizer during training, for non-convex models.
 
     Give the base a rate of 1, or a schedule that peaks at 1. Each leaf of its updates is
-    multiplied by a rate, which `diagnostics` shows. Every fifth step reviews the rates:
+    multiplied by a rate, which `diagnostics` shows. The rates change every fifth step:
 
     1. A shared rate rises exponentially while longer steps would have lowered the loss.
-       Near the start, that evidence must be more than chance.
-    2. Otherwise it falls as AdaGrad's does. It never rises to where a random walk with
-       such steps would outgrow the parameters' own size.
-    3. A leaf that begins to move late warms up to the shared rate.
-    4. A leaf goes faster than the rest while its last steps still point downhill.
-    5. For as long as the run gains distance, gradients that have shrunk are scaled back up,
-       so that a base such as Adam is not slowed by its memory of the large ones.
+       Near the initial parameters, that signal must stand out from its noise.
+    2. Otherwise it falls as AdaGrad's does. It never rises so high that a random walk
+       with such steps would go farther than the parameters' own size.
+    3. A leaf that is unfrozen late warms up to the shared rate.
+    4. A leaf's rate rises above the shared one while its last steps still point downhill.
+    5. While the parameters move farther from their initial values, gradients that have
+       shrunk are scaled back up. Adam's second moment would otherwise slow the run.
 
     A gradient is clipped to twice the largest so far before the base sees it. The recipe is
     scale-free if the base is. It is a heuristic, and has no regret bound.
 
     Args:
         base: An Optax optimizer whose updates are steps. Its decoupled weight decay is
-            scaled by the rate, as usual. One that keeps an iterate of its own, such as
-            `schedule_free`, `sam` or `mechanize`, belongs around `tuned`. Here it gets a
-            warning.
-        first_rate: Where the search starts. It should be a little too small.
+            scaled by the rate, as usual. One that keeps its own copy of the parameters,
+            such as `schedule_free`, `sam` or `mechanize`, belongs around `tuned`, and
+            gets a warning here.
+        first_rate: The initial learning rate. It should be a little too small.
         max_rate: A limit on every leaf's rate, or None.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 

@@ -48,8 +48,8 @@ def add(
     """Plays the sum of several learners' iterates, and gives each the same gradient.
 
     The regret is at most that of any one of them plus the others' regrets against the
-    start. Those are O(εG) for the paper's learners, so the sum keeps the best of
-    their guarantees.
+    initial parameters. Those are O(εG) for the paper's learners, so the sum keeps the
+    best of their guarantees.
 
     Args:
         *learners: One or more Optax transformations.

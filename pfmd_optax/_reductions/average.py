@@ -22,7 +22,7 @@ class AverageState(NamedTuple):
     Attributes:
         inner: The wrapped learner's state.
         mean: The mean of the iterates played, as an offset from the start.
-        rounds: How many they are.
+        rounds: The number of iterates in the mean.
     """
 
     inner: Any
@@ -66,7 +66,7 @@ def average(
 ) -> optax.GradientTransformationExtraArgs:
     """Trains as `inner` does, and keeps the mean iterate for `averaged_params`.
 
-    The mean is over the points where gradients were taken, the start included. On
+    The mean is over the points where gradients were taken, the first included. On
     independent samples of a convex loss, its expected excess loss is at most the
     regret divided by the number of steps. Make it the outermost wrapper.
 
@@ -87,9 +87,9 @@ def average(
 
 
 def averaged_params(state: optax.OptState) -> Tree:
-    """The parameters to evaluate, from a state that holds one `average`.
+    """Returns the mean parameters from a state that holds one `average`.
 
-    They are float32 at the least. `optax.tree.cast_like(mean, params)` narrows them.
+    They are float32 or wider. `optax.tree.cast_like(mean, params)` narrows them.
     """
     found = [
         optax.tree.add(pipeline.start, averaged.mean)

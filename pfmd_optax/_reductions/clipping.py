@@ -1,4 +1,4 @@
-"""Clipping to the largest gradient so far, the outer link of Algorithm 5."""
+"""Clipping to the largest gradient so far, the outermost part of Algorithm 5."""
 
 from typing import Any, NamedTuple
 
@@ -77,7 +77,7 @@ def clip_to_hints(
     norm: Norm | None = None,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Makes hints that are never wrong, by clipping to the largest gradient so far.
+    """Clips gradients to the largest norm so far, and gives `inner` that norm as a hint.
 
     `inner` gets each gradient clipped to the largest norm before it, and `hint=`, the
     largest norm including it. The first non-zero gradient only sets the hint.

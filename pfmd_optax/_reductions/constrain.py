@@ -77,9 +77,9 @@ def constrain(
     """Keeps the parameters in a convex set.
 
     It plays the projection of the iterate of `inner`, which gets ½(g + ‖g‖ n), where n
-    is the unit vector from the projection to the iterate, or 0 inside the set. From a
-    start in the set, the regret against any point of it is at most twice that of
-    `inner`. Projecting the parameters yourself would be undone by the next update.
+    is the unit vector from the projection to the iterate, or 0 inside the set. If the
+    initial parameters are in the set, the regret against any point of it is at most twice
+    that of `inner`. Projecting the parameters yourself would be undone by the next update.
 
     Args:
         inner: A learner of ours, or an Optax optimizer.

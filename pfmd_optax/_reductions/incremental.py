@@ -12,11 +12,11 @@ from pfmd_optax._core.numerics import Tree
 def incremental(
     inner: optax.GradientTransformation,
 ) -> optax.GradientTransformationExtraArgs:
-    """Makes a learner safe before any other link of a chain.
+    """Wraps a learner so that other transformations may follow it in `optax.chain`.
 
-    Given `params`, a learner with a bound leads them to its own iterate, and so fights
-    whatever freezes, scales or delays its updates. Here it does not see them. Each update
-    is w_{t+1} − w_t, from the parameters that `init` saw.
+    Given `params`, a learner with a bound moves them to its own iterate. That undoes any
+    later transformation that freezes, scales or delays its updates. This wrapper hides
+    `params`, so each update is w_{t+1} − w_t, starting from the parameters given to `init`.
 
     The state is that of `inner`. Its bound holds as long as the updates are applied as
     they are.

@@ -23,7 +23,7 @@ class LazyState(NamedTuple):
     Attributes:
         inner: The wrapped learner's state.
         pending: The sum of this interval's gradients. It is stale while `waited` is 0.
-        waited: How many they are.
+        waited: The number of gradients in that sum.
         played: The learner's iterate, kept so that the steps between need not form it.
     """
 
@@ -80,7 +80,7 @@ class _Lazy(Wrapper):
 def lazy(
     inner: optax.GradientTransformation, every: int, *, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Runs a costly learner once in `every` steps, on the sum of their gradients.
+    """Runs a learner only once in `every` steps, on the sum of their gradients.
 
     This is Algorithm 7. Unlike `optax.MultiSteps` it skips the work in between. The
     regret bound of `dynamic` grows by a factor of `every` at most.

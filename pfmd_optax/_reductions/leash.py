@@ -76,12 +76,12 @@ def leash(
     norm: Norm | None = None,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Keeps a learner in a ball around the start that grows with the evidence.
+    """Keeps the parameters in a slowly growing ball around their initial values.
 
     It plays the iterate w of `inner` projected on the radius D = √(Σ ‖g_t‖/G_t), where
     G_t is the largest norm so far, or the largest hint if there are hints. `inner` gets
     ½(g + ‖g‖ w/‖w‖) while ‖w‖ > D, and ½g otherwise. After t steps the parameters are
-    within √t of the start.
+    within √t of their initial values.
 
     The regret against u is at most twice that of `inner` plus G(‖u‖³ + ‖u‖).
 

@@ -70,7 +70,7 @@ def magnitude_direction(
     """Learns how far to go and which way separately (Algorithm 6).
 
     It plays βx. `direction` learns x from g, and `magnitude` learns the number β from
-    ⟨g, x⟩. Both start at zero. A `guess` or `value_fn` fits neither and is dropped.
+    ⟨g, x⟩. Both start at zero. Neither receives `guess` or `value_fn`.
 
     If x stays in the unit ball, the regret against a sequence u_t with norms up to M is
     that of `magnitude` against M plus M times that of `direction` against u_t/M.

@@ -31,7 +31,7 @@ def scale_free(
         epsilon: ε, as in `static`.
         rho: None, or ρ in [0, ½), as in `static`.
         k: The regularizer's constant, as in `static`.
-        norm: "global", "leaf" or "coordinate": one pipeline for each such block.
+        norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
 
     Examples:

@@ -1,4 +1,4 @@
-"""What the wrappers of one learner share."""
+"""Base classes for reductions that wrap one learner."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from pfmd_optax._core.numerics import Tree
 
 @dataclasses.dataclass(frozen=True)
 class Wrapper(Learner):
-    """Has its learner's blocks and extra arguments."""
+    """A reduction with the same blocks and extra arguments as its inner learner."""
 
     inner: Learner
 
@@ -28,7 +28,7 @@ class Wrapper(Learner):
 
 
 class PassThrough(Wrapper):
-    """Plays its learner's iterate unchanged, so it skips and follows as that does."""
+    """A wrapper that plays the inner iterate, and so forwards `skip` and `follow`."""
 
     def iterate(self, state: Any) -> Vector:
         return self.inner.iterate(state.inner)

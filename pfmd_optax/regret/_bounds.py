@@ -1,7 +1,7 @@
 """The explicit regret bounds of the paper's appendix, and Ader's.
 
 Each gives the bound after every round, for `norm="global"`, convex losses and
-gradients that were not clipped. Comparators are measured from the start.
+gradients that were not clipped. Comparators are offsets from the initial parameters.
 """
 
 import jax
@@ -164,7 +164,7 @@ def dynamic_fixed_bound(
     *,
     epsilon: Number = 1.0,
 ) -> jax.Array:
-    """The bound of `dynamic_fixed`, for offsets from the start stacked over the rounds."""
+    """The bound of `dynamic_fixed`, for comparators stacked over the rounds."""
     epsilon, step = checks.positive("epsilon", epsilon), checks.step(eta, lipschitz)
     travel, weighted = _moving(gradient_norms, comparators, lipschitz, epsilon)
     return lipschitz * (2 * epsilon + 4 * travel / step + 2 * step * weighted)
@@ -178,7 +178,7 @@ def dynamic_bound(
     *,
     epsilon: Number = 1.0,
 ) -> jax.Array:
-    """The bound of `dynamic`, for offsets from the start stacked over the rounds."""
+    """The bound of `dynamic`, for comparators stacked over the rounds."""
     epsilon, rounds = checks.positive("epsilon", epsilon), jnp.size(gradient_norms)
     _require_horizon(horizon, rounds)
     share = epsilon / len(step_sizes(int(horizon)))

@@ -1,4 +1,4 @@
-"""Playing the online game, and scoring it."""
+"""Running an optimizer on a stream, and measuring its regret."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -57,14 +57,14 @@ def play(
     extra: Callable[[Any], Mapping[str, Any]] | None = None,
     observe: Callable[[Tree, optax.OptState], Any] | None = None,
 ) -> Run:
-    """Plays any Optax transformation against a stream, in one compiled scan.
+    """Runs any Optax optimizer on a stream, one update for each item, in one `lax.scan`.
 
-    It can be vmapped over streams, starts and hyperparameters. It keeps two numbers a
-    round, and no iterate unless `observe` returns it.
+    It can be vmapped over streams, parameters and hyperparameters. It records each round's
+    loss and gradient norm, and whatever `observe` returns.
 
     Args:
-        optimizer: The learner.
-        params: Its start.
+        optimizer: An Optax transformation.
+        params: The initial parameters.
         stream: A tree of arrays with one item for each round along the first axis.
         loss: `(params, item) -> loss`. By default the item is a gradient g, and the
             loss is ⟨g, params⟩.

@@ -54,12 +54,12 @@ def proven_bound(
     *,
     epsilon: Number = proven.EPSILON,
 ) -> jax.Array:
-    """The bound of `proven`, against any u at this distance from the start.
+    """The bound of `proven`, against any u at this distance from the initial parameters.
 
     Args:
         gradient_norms: The norm of each round's gradient.
         distance: ‖u‖.
-        iterate_norms: The distance from the start of each point played. None gives the
+        iterate_norms: The iterate's norm in each round. None gives the
             bound of `clip_to_hints(leash(proven()))`, which does not depend on them.
         epsilon: The learner's ε.
 
@@ -86,9 +86,9 @@ def proven_shared_bound(
 
     Args:
         gradient_norms: The gradients' norms, with shape (rounds, blocks).
-        distances: Each block's distance of u from the start.
-        iterate_norms: The same for the points played, with shape (rounds, blocks).
-        linear_losses: ⟨g_t, w_t − start⟩ in each round.
+        distances: ‖u‖ in each block.
+        iterate_norms: The iterates' norms, with shape (rounds, blocks).
+        linear_losses: ⟨g_t, w_t⟩ in each round, with w_t measured from the origin.
         epsilon: The learner's ε.
 
     Examples:
@@ -124,7 +124,7 @@ def proven_tracking_bound(
     *,
     epsilon: Number = forgetting.EPSILON,
 ) -> jax.Array:
-    """The bound of `proven_tracking`, for offsets from the start stacked over the rounds.
+    """The bound of `proven_tracking`, for comparators stacked over the rounds.
 
     The other arguments are those of `proven_bound`.
     """
@@ -135,7 +135,7 @@ def proven_tracking_bound(
     penalties = hints * forgetting.penalty(c, divide(jnp.minimum(norms, hints), hints))
 
     def around(fixed: ArrayLike, sizes: jax.Array) -> jax.Array:
-        """The bets answer for a fixed point, and the best member for the way from it."""
+        """The bound of `proven` at a fixed point, plus the best member's on the rest."""
         log = log_ratio(2 * jax.lax.cummax(sizes), forgetting.alpha(t, epsilon) / (2 * t))
         members = largest / c * (sizes + path) * log + jnp.cumsum(penalties * sizes, axis=1)
         return _betting(norms, fixed, epsilon) + members.min(axis=0)

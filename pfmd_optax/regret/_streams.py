@@ -36,7 +36,7 @@ def unconstrained_lower_bound(
     """Scalar gradients that alternate, then change sign in blocks of ⌊√(T/2)/4⌋.
 
     The comparators are 0, then ∓8ε. A learner whose iterate follows the sum of the
-    gradients, with regret up to ε against the start, has regret of at least 2εT,
+    gradients, with regret up to ε against the origin, has regret of at least 2εT,
     though the path length is O(ε√T). The paper's constant C is ½ here.
     """
     late = _rounds(horizon, 4, 32) - horizon // 2

@@ -52,7 +52,7 @@ _in_any_run.def_vmap(lambda size, batched, x: (_in_any_run(jnp.any(x)), False))
 
 @jax.custom_batching.custom_vmap
 def _in_this_run(condition: jax.Array) -> jax.Array:
-    """Inside the branch of `_in_any_run`. With a single run, it is a constant."""
+    """This run's condition, inside the branch of `_in_any_run`. Without `vmap`, True."""
     return jnp.ones_like(condition)
 
 
@@ -142,5 +142,5 @@ def in_order(value: T, *changes: Callable[[T], T]) -> T:
 
 
 def after(size: jax.Array, condition: jax.Array) -> jax.Array:
-    """The same condition, but whatever it guards waits until this size is known."""
+    """Returns the condition, made to depend on `size` so that XLA computes that first."""
     return by_platform(lambda x, c: c & ~(x < 0), lambda _, c: c, size, condition)

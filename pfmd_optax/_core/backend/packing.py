@@ -48,7 +48,7 @@ def _piece(joined: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.A
 
 
 def unstack(vector: jax.Array) -> list[jax.Array]:
-    """The entries. Their positions are hidden, so kernels that read one can be shared."""
+    """Splits a vector into scalars. Opaque indices let their readers share one kernel."""
     if not is_staged():
         return list(vector)
     positions = in_order([0] * len(vector), lambda _: list(range(len(vector))))

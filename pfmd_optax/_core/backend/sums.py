@@ -29,7 +29,7 @@ def _sums(terms: _Terms, *arrays: jax.Array) -> list[jax.Array]:
 
 
 def _pairwise(parts: list[jax.Array]) -> jax.Array:
-    """The sum, as a balanced tree. XLA simplifies a long chain one link at a time."""
+    """The sum, as a balanced tree. XLA is slow to simplify a long chain."""
     half = len(parts) // 2
     return (
         jax.lax.add(_pairwise(parts[:half]), _pairwise(parts[half:])) if half else parts[0]
@@ -129,5 +129,5 @@ def sum_members(stacked: jax.Array, weights: jax.Array | None = None) -> jax.Arr
 
 
 def for_member(tree: T, member: jax.Array) -> T:
-    """The same values, computed by each member of an ensemble and never written out."""
+    """Returns the tree so that XLA recomputes it for each member, and never stores it."""
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(member), 0, x), tree)
