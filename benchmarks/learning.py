@@ -8,7 +8,8 @@ import argparse
 import functools
 import multiprocessing
 import os
-from collections.abc import Callable, Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -76,7 +77,7 @@ def _take_a_core(cores: Any) -> None:
         os.sched_setaffinity(0, {cores.get()})
 
 
-def on_all_cores(work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
+def on_all_cores(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     # XLA's older CPU emitters compile faster. JAX 0.12 refuses the flag.
     if jax.__version_info__ < (0, 11):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -85,8 +86,12 @@ def on_all_cores(work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
     cores = context.Queue()
     for core in usable:
         cores.put(core)
+    results = []
     with ProcessPoolExecutor(len(usable), context, _take_a_core, (cores,)) as pool:
-        return list(pool.map(work, jobs))
+        for result in pool.map(work, jobs):
+            results.append(result)
+            print(f"{len(results)} of {len(jobs)} tasks", end="\r", file=sys.stderr)
+    return results
 
 
 def run(suites: list[str], halves: list[str], contend: Contend) -> list[summary.Row]:
