@@ -27,15 +27,19 @@ def bare(name):
 def bare_run(name, transform=lambda gradient, params: gradient):
     """The path and last state of the unwrapped optimizer on `GRADIENTS`."""
     params, state, path = jnp.ones(3), bare(name).init(jnp.ones(3)), []
-    for g in GRADIENTS:
+    for g in jnp.asarray(GRADIENTS, params.dtype):
         params, state = step(bare(name), params, state, transform(g, params))
         path.append(params)
     return jnp.stack(path), state
 
 
 @each
+@enable_x64(True)
 def test_in_a_pipeline_of_wrappers(name):
-    """Each wrapper's effect is undone by hand, to leave the bare optimizer's path."""
+    """Each wrapper's effect is undone by hand, to leave the bare optimizer's path.
+
+    The two programs round differently, and in float32 that could hide a small fault.
+    """
     optimizer = optax.chain(
         optax.clip(0.7),
         optax.add_decayed_weights(0.1),
@@ -48,11 +52,11 @@ def test_in_a_pipeline_of_wrappers(name):
     optimizer = optax.apply_if_finite(
         optax.MultiSteps(optimizer, 2).gradient_transformation(), 5
     )
-    doubled = np.insert(np.repeat(GRADIENTS, 2, axis=0), 5, np.nan, axis=0)
+    doubled = np.insert(np.repeat(GRADIENTS.astype(float), 2, axis=0), 5, np.nan, axis=0)
     (path, frozen), state = feed(optimizer, [jnp.ones(3), jnp.ones(3)], [doubled, doubled])
 
     params = bare_run(name, lambda g, p: g.clip(max=0.7) + 0.1 * p)[0][-1]
-    np.testing.assert_allclose(path[-1], params, rtol=1e-5)
+    np.testing.assert_allclose(path[-1], params, rtol=1e-10)
     assert (frozen == 1).all() and (params < 1).all()
     assert pfmd.diagnostics(state).steps == len(GRADIENTS)
 
