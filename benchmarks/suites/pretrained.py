@@ -1,4 +1,4 @@
-"""Real pretrained models, cut in depth and fine-tuned in three ways.
+"""Real pretrained models, cut in depth and fine-tuned in four ways.
 
 KerasHub loads them from the Hugging Face hub. Dropout is off, and batch norm keeps its
 stored statistics.
@@ -138,7 +138,8 @@ def _task(name: str, load: Callable[[], Encoder], mode: str) -> Task:
                 for k, x in weights.items()
                 if k.endswith(adapted)
             }
-        head = {"w": rng.normal(0, 0.02, (width, y.max() + 1)), "b": np.zeros(y.max() + 1)}
+        size = 0.0 if mode == "head of zeros" else 0.02
+        head = {"w": rng.normal(0, size, (width, y.max() + 1)), "b": np.zeros(y.max() + 1)}
         return {"body": weights, "head": head}
 
     def draw(rng: np.random.Generator) -> Run:
@@ -170,7 +171,7 @@ def tasks() -> dict[str, list[Task]]:
         half: [
             _task(name, load, mode)
             for name, load in chosen.items()
-            for mode in ("all weights", "late unfreezing", "adapter")
+            for mode in ("all weights", "head of zeros", "late unfreezing", "adapter")
         ]
         for half, chosen in encoders.items()
     }
