@@ -19,7 +19,7 @@ _WORKLOADS: dict[str, tuple[Any, ...]] = {
     "step": (speed.layers(16), 32),
     "64 seeds": ([(1000,)], 7, 200, 64),
     "192 leaves": (speed.transformer(12), 8),
-    "small matrices": (speed.transformer(2, 24), 8),
+    "small matrices": (speed.transformer(1, 32), 8),
 }
 
 
@@ -55,7 +55,6 @@ TRICKS: list[tuple[Any, Any, str, list[str]]] = [
     (sums._flat, lambda x: x, "small matrices", ["tuned(adam)"]),
     (sums._pairwise, sum, "192 leaves", ["static", "adaptive"]),
     (tracing.traced_once, lambda f: f, "192 leaves", ["adaptive"]),
-    (packing.unstack, list, "192 leaves", ["tuned(adam)"]),
     (packing.call_packed, lambda f, *x: f(*x), "192 leaves", ["static", "proven"]),
 ]
 

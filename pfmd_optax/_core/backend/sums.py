@@ -18,7 +18,7 @@ _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its t
 
 
 def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
-    """Small arrays as vectors. XLA takes seconds to compile the sum of a small matrix."""
+    """Small arrays as vectors. XLA's older CPU emitters unroll a small matrix's sum."""
     types = [jax.typeof(x) for x in arrays]
     alike = all(x.shape == types[0].shape and x.sharding.mesh.empty for x in types)
     return [jnp.ravel(x) for x in arrays] if alike and types[0].size <= 4096 else arrays
