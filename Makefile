@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-clients test-releases bench bench-learning bench-ablation
+.PHONY: demo test test-clients test-releases notebooks bench bench-learning bench-ablation
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -13,11 +13,14 @@ test: .venv-test/installed
 	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 test-clients: .venv-clients/installed
-	.venv-clients/bin/python -m pytest -q tests/clients/test_libraries.py
+	.venv-clients/bin/python -m pytest -q tests/clients/test_*.py
 
 test-releases: .venv-test/installed .venv-clients/installed
 	.venv-test/bin/python -m tests.releases -n 2 --dist loadfile
 	.venv-clients/bin/python -m tests.releases tests/clients/test_libraries.py
+
+notebooks: .venv-clients/installed
+	.venv-clients/bin/python -m tests.notebooks
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed

@@ -1,21 +1,23 @@
-import pathlib
 import re
 
-import nbclient
-import nbformat
 import pytest
 
-NOTEBOOKS = sorted((pathlib.Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+from tests.notebooks import FINE_TUNING, NOTEBOOKS, execute, has_every_figure, read
+
+
+@pytest.mark.parametrize(
+    "path", [x for x in NOTEBOOKS if x != FINE_TUNING], ids=lambda path: path.stem
+)
+def test_runs_and_draws(path):
+    assert has_every_figure(execute(read(path)))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_runs_on_the_public_interface_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(
-        re.search(r"(pfmd|pfmd_optax|regret)\._", c.source) for c in notebook.cells
-    )
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+def test_is_saved_small_with_its_figures_and_no_private_name_or_path(path):
+    notebook = read(path)
+    assert has_every_figure(notebook)
+    assert path.stat().st_size < 500_000
     for cell in notebook.cells:
-        if "plt.show()" in cell.source:
-            assert any("image/png" in output.get("data", {}) for output in cell.outputs)
+        assert not re.search(r"(pfmd|pfmd_optax|regret)\._", cell.source)
+        for output in cell.get("outputs", []):
+            assert not re.search(r"/\w+/", output.get("text", ""))
