@@ -30,20 +30,26 @@ def fresh(name):
 
 @functools.cache
 def _train(name):
-    def train(params, state, t):
-        gradient = jax.tree.map(lambda p: (p - 3) / 2 + jnp.sin(t * (1 + p)), params)
+    def train(params, state, point, t):
+        point = {"w": point[:-1].reshape(2, 3), "b": point[-1]}
+        gradient = jax.tree.map(lambda p: (p - 3) / 2 + jnp.sin(t * (1 + p)), point)
         return step(build(name), params, state, gradient)
 
-    return jax.jit(train).lower(*fresh(name), np.float32(0)).compile()
+    return jax.jit(train).lower(*fresh(name), np.zeros(7, "f"), np.float32(0)).compile()
 
 
-def advance(name, run, first):
-    """The run after half of the steps more, and its iterates on the way."""
-    path = []
-    for t in range(first, first + HALF):
-        run = _train(name)(*run, np.float32(t) / 10)
+def advance(name, run, first, along=None):
+    """The run after half of the steps more, and its iterates on the way.
+
+    Given the iterates of another run, it replays that run's gradients. Its own would feed
+    back each difference in rounding, which can then grow a hundredfold.
+    """
+    path = [np.append(run[0]["w"], run[0]["b"])]
+    points = path if along is None else [path[0], *along]
+    for i in range(HALF):
+        run = _train(name)(*run, points[i], np.float32(first + i) / 10)
         path.append(np.append(run[0]["w"], run[0]["b"]))
-    return run, np.array(path)
+    return run, np.array(path[1:])
 
 
 def file_name(name):

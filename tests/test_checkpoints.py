@@ -58,7 +58,7 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
     if not grown or (file.parent.name != "0.1.0" and name != "tuned"):
-        found = advance(name, run, HALF)[1]
+        found = advance(name, run, HALF, along=saved["iterates"])[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
 
