@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-clients test-releases notebooks bench bench-learning bench-ablation
+.PHONY: demo test test-slow test-clients test-releases notebooks bench bench-learning bench-ablation
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -10,7 +10,10 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile -m 'not slow'
+
+test-slow: .venv-test/installed
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile -m slow
 
 test-clients: .venv-clients/installed
 	.venv-clients/bin/python -m pytest -q tests/clients/test_*.py
@@ -42,5 +45,5 @@ bench-ablation: .venv-bench/keel
 # One virtual environment for each extra of pyproject.toml.
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --no-compile --editable '.[$*]'
+	.venv-$*/bin/python -m pip install --quiet --editable '.[$*]'
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,7 +13,13 @@ from tests.helpers import enable_x64
 # The suite's time goes to compiling, and XLA's older CPU emitters take 40% less of it.
 # JAX 0.12 refuses the flag. To test the default ones, set XLA_FLAGS to the empty string.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    )
+# Tracing makes millions of objects, and each operation would record its call stack.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 8)
 matplotlib.use("Agg")
 

@@ -71,6 +71,11 @@ NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
 NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
 
 each = pytest.mark.parametrize("name", CATALOG)
+# For tests that compile for seconds. `make test-slow` runs the rest of the catalog.
+_QUICK = {"static", "dynamic", "scale_free", "proven/shared", "tuned"}
+each_slow = pytest.mark.parametrize(
+    "name", [x if x in _QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CATALOG]
+)
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import pfmd_optax as pfmd
 from benchmarks import programs
-from tests.catalog import build, each, each_recipe
+from tests.catalog import build, each, each_recipe, each_slow
 from tests.helpers import feed, flat
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -62,7 +62,7 @@ def test_the_same_iterates_if_steps_are_skipped_under_a_constraint(name, monkeyp
     np.testing.assert_allclose(found, expected, rtol=2e-4, atol=1e-6)
 
 
-@each
+@each_slow
 def test_the_same_iterates_guards_and_counters(name, monkeypatch):
     found, expected = on_both_paths(lambda: rough_run(name, (1, 1e-25, 1e25)), monkeypatch)
     for (path, record), (wanted, counted) in zip(found, expected, strict=True):

@@ -13,7 +13,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each
+from tests.catalog import build, each, each_slow
 from tests.helpers import descend, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -66,7 +66,7 @@ def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations)
     assert 0 < counts[7] == counts[-1]
 
 
-@each
+@each_slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
 def test_without_jit_no_constructor_keeps_compiling(name, transform, compilations):
     optimizer, params, counts = build(name), jnp.ones((2, 2)), []
@@ -77,7 +77,7 @@ def test_without_jit_no_constructor_keeps_compiling(name, transform, compilation
     assert counts[2] == counts[-1]
 
 
-@each
+@each_slow
 def test_a_step_does_not_depend_on_earlier_calls(name):
     used = build(name)
     params, state = descend(used, jnp.array([1.0, 0.3]), 20)

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import CATALOG, NOT_GLOBAL, RECIPES, build, each
+from tests.catalog import CATALOG, NOT_GLOBAL, RECIPES, build, each, each_slow
 from tests.helpers import all_finite, descend, feed, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -112,7 +112,7 @@ class TestNumbers:
 NEVER_SATURATE = {"ader", "constrain", "leash", "scale_free"}
 
 
-@each
+@each_slow
 def test_a_constant_gradient_saturates_and_says_so(name):
     params = jnp.ones(2), jnp.ones(2, jnp.float16), jnp.ones((), jnp.bfloat16)
     optimizer = build(name)
@@ -182,7 +182,7 @@ def test_an_empty_tree(name):
     assert all(x.size for x in jax.tree.leaves(state))
 
 
-@each
+@each_slow
 def test_derivatives_through_steps(float64, name):
     def final(x):
         sizes = jnp.array([0.6, 0.9, 0.4, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4)
@@ -197,7 +197,7 @@ def test_derivatives_through_steps(float64, name):
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
 
 
-@each
+@each_slow
 def test_the_derivative_in_the_parameters(float64, name):
     """The state is fixed. One entry has had no gradient."""
     optimizer, gradient = build(name), jnp.array([0.6, -0.9, 0.0])
@@ -214,7 +214,7 @@ def test_the_derivative_in_the_parameters(float64, name):
     assert (jnp.diag(slopes) > 0.9).all() == (name in [*RECIPES, "incremental"])
 
 
-@each
+@each_slow
 def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     def final(start, targets):
         def body(carry, target):
@@ -230,7 +230,7 @@ def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     np.testing.assert_allclose(slopes[0], slopes[1], rtol=1e-5)
 
 
-@each
+@each_slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16])
 def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
     gradients = np.random.default_rng(0).normal(0.5, 0.3, (12, 2)).astype(np.float32)
@@ -268,7 +268,7 @@ def test_many_small_leaves_beside_a_large_one(name):
     chex.assert_trees_all_close(packed[1].learner, plain[1].learner, rtol=1e-3, atol=1e-6)
 
 
-@each
+@each_slow
 def test_complex_leaves(name):
     optimizer = build(name)
     gradients = np.random.default_rng(0).normal(0.4, 0.3, (3, 30, 2)).astype(np.float32)

@@ -99,6 +99,7 @@ def losses(chain, name):
     return np.array([run(*jax.tree.map(np.float32, x)) for x in problems()]).T
 
 
+@pytest.mark.slow
 @each_recipe
 @pytest.mark.parametrize("chain", CHAINS)
 def test_where_adam_converges_a_recipe_does(chain, name):

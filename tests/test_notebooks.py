@@ -5,6 +5,7 @@ import pytest
 from tests.notebooks import FINE_TUNING, NOTEBOOKS, execute, has_every_figure, read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [x for x in NOTEBOOKS if x != FINE_TUNING], ids=lambda path: path.stem
 )

@@ -19,7 +19,7 @@ from jax import P
 from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each, supplied
+from tests.catalog import build, each, each_slow, supplied
 from tests.helpers import descend, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -76,7 +76,7 @@ def state_specs(optimizer, state):
     )
 
 
-@each
+@each_slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_mesh_axes(name, kind):
     optimizer, mesh = build(name), mesh_of(kind)
@@ -106,7 +106,7 @@ def test_mesh_axes(name, kind):
     assert all("," not in shape and int(shape or 1) < 8 for shape in shapes)
 
 
-@each
+@each_slow
 def test_shard_map(name):
     optimizer, mesh = build(name, axis_name=("x", "y")), mesh_of(AxisType.Auto)
     specs = SPECS, state_specs(build(name), build(name).init(PARAMS))
@@ -175,7 +175,7 @@ def test_the_implicit_step_lowers_too():
     assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
 
 
-@each
+@each_slow
 def test_a_run_of_its_own_on_each_device(name):
     starts = jnp.linspace(0, 2, 24).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Auto,))
@@ -193,7 +193,7 @@ def test_a_run_of_its_own_on_each_device(name):
     assert (expected > starts[5]).all()
 
 
-@each
+@each_slow
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
 def test_unchecked_types_run_with_a_warning(name, api):
     """Both leaves are split, so the result is right."""
@@ -221,7 +221,7 @@ def test_unchecked_types_run_with_a_warning(name, api):
     chex.assert_trees_all_close(jax.device_get(found), run(params), rtol=1e-5, atol=1e-6)
 
 
-@each
+@each_slow
 def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     optimizer, mesh = build(name), mesh_of(AxisType.Explicit)
     with jax.set_mesh(mesh):
@@ -237,7 +237,7 @@ def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     assert_same_run(params, state, name)
 
 
-@each
+@each_slow
 def test_vmap_over_an_explicit_axis_of_runs(name):
     optimizer, starts = build(name), np.linspace(0, 2, 24, dtype=np.float32).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Explicit,))
