@@ -124,15 +124,23 @@ def test_data_sorted_by_label():
     assert over_adam(score, draw, 14_000, [0.003, 0.01, 0.03, 0.1]) < 2
 
 
-@pytest.mark.xfail(reason="A limit in the manual: the ratio is 1.7 to 2.5, by rounding.")
-def test_a_target_that_moves_late_with_no_schedule():
+_LIMIT = pytest.mark.xfail(reason="A limit in the manual: the ratio is 1.7 to 4.5.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("init_again", [pytest.param(False, marks=_LIMIT), True])
+def test_a_target_that_moves_late_with_no_schedule(init_again):
     def loss(params, item):
         step, x = item
         y = small_target(jnp.where(step < 30_000, x[:, :4], x[:, 4:]))
         return jnp.mean((network(params, x)[:, 0] - y) ** 2)
 
     def score(optimizer, params, x):
-        return train(optimizer, params, (np.arange(33_000), x), loss)[1][-500:].mean()
+        stream = np.arange(33_000), x
+        if init_again:
+            params, _ = train(optimizer, params, [x[:30_000] for x in stream], loss)
+            stream = [x[30_000:] for x in stream]
+        return train(optimizer, params, stream, loss)[1][-500:].mean()
 
     def draw(rng):
         return layers(rng, 8, 32, 32, 1), rng.normal(size=(33_000, 8, 8))
