@@ -247,7 +247,7 @@ def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
+    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking", "tuned"]
 )
 def test_many_small_leaves_beside_a_large_one(name):
     """Under `jit` they are packed into one array, and outside it they are not."""
@@ -256,13 +256,14 @@ def test_many_small_leaves_beside_a_large_one(name):
     params = [jnp.asarray(rng.normal(size=x), jnp.float32) for x in shapes]
     optimizer = build(name)
 
-    def three_steps(train):
+    def steps_and_an_edit(train):
         run = params, optimizer.init(params)
-        for _ in range(3):
-            run = train(optimizer, *run, [(x - 3) / 100 for x in run[0]])
+        for i in range(7 if name == "tuned" else 3):  # It first updates its rates at 6.
+            edited = [x / 2 for x in run[0]] if i == 2 else run[0]
+            run = train(optimizer, edited, run[1], [(x - 3) / 100 for x in edited])
         return run
 
-    packed, plain = three_steps(jax.jit(step, static_argnums=0)), three_steps(step)
+    packed, plain = map(steps_and_an_edit, [jax.jit(step, static_argnums=0), step])
     chex.assert_trees_all_equal_shapes_and_dtypes(packed, plain)
     chex.assert_trees_all_close(packed[0], plain[0], rtol=1e-6, atol=1e-7)
     chex.assert_trees_all_close(packed[1].learner, plain[1].learner, rtol=1e-3, atol=1e-6)
