@@ -107,7 +107,8 @@ def test_a_variance_that_must_grow_a_hundredfold_in_a_short_run():
     assert train(optimizer, [np.full((), 0.5)] * 3, np.zeros(300), loss)[1][-1] < 70
 
 
-def test_data_sorted_by_label():
+def sorted_digits():
+    """The `score` and `draw` of softmax regression from zero, a class after another."""
     x, y = digits()
 
     def loss(params, rows):
@@ -121,7 +122,23 @@ def test_data_sorted_by_label():
     def draw(rng):
         return (np.tile(np.lexsort([rng.random(1400), y[:1400]]), 10)[:, None],)
 
-    assert over_adam(score, draw, 14_000, [0.003, 0.01, 0.03, 0.1]) < 2
+    return score, draw
+
+
+def test_data_sorted_by_label():
+    assert over_adam(*sorted_digits(), 14_000, [0.003, 0.01, 0.03, 0.1]) < 2
+
+
+def test_overshoots_on_sorted_data_do_not_feed_each_other():
+    """Lion keeps its speed after the gradient has faded, so it overshoots every class.
+
+    Its best rate ends at 0.9, and ours at 2 to 5. Rates that run away end near 1e14.
+    """
+    score, draw = sorted_digits()
+    shape = optax.cosine_decay_schedule(1.0, 14_000)
+    optimizer = pfmd.tuned(optax.lion(shape, weight_decay=0.0))
+    run = jax.jit(functools.partial(score, optimizer))
+    assert max(run(*draw(np.random.default_rng(seed))) for seed in range(3)) < 10
 
 
 _LIMIT = pytest.mark.xfail(reason="A limit in the manual: the ratio is 1.7 to 4.5.")

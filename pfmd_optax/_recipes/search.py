@@ -147,14 +147,12 @@ def review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     evidence = divide(divide(old.window.slope, old.window.steps), new.work)
     credit = old.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
     shared = _shared_rate(old, new, sums, trust * credit, mean_travel)
+    new = new._replace(shared=shared, debt=jnp.clip(credit, -steps * _FASTEST, 0))
     # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
     warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
     own = _own_rates(new, sums, steps, jnp.maximum(trust, travel))
     return new._replace(
-        of_leaves=jnp.maximum(shared * warm_up, own),
-        shared=shared,
-        debt=jnp.clip(credit, -steps * _FASTEST, 0),
-        boost=_boost(old, new, steps),
+        of_leaves=jnp.maximum(shared * warm_up, own), boost=_boost(old, new, steps)
     )
 
 
@@ -209,8 +207,14 @@ def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> 
     strength = jnp.minimum(divide(root(rates.age) * sums.gradient, rates.gradients), 1)
     change = jnp.minimum(change, trust * root(strength) * change)
     rate = rates.of_leaves * jnp.exp(steps * _FASTEST * change)
-    size = divide(jnp.hypot(sums.start, sums.distance), sums.entries)
-    return jnp.minimum(rate, divide(size, rates.path))
+
+    def cap(distance: jax.Array | float) -> jax.Array:
+        return divide(divide(jnp.hypot(sums.start, distance), sums.entries), rates.path)
+
+    # An overshoot adds distance, and the way back is downhill. So while the evidence is
+    # against longer steps, distance earns no rise, or each overshoot would feed the next.
+    held = jnp.minimum(rate, jnp.maximum(rates.of_leaves, cap(0.0)))
+    return jnp.minimum(jnp.where(rates.debt < 0, held, rate), cap(sums.distance))
 
 
 def _boost(old: Rates, new: Rates, steps: jax.Array) -> jax.Array:
