@@ -34,7 +34,10 @@ _TUNED: list[tuple[str, Any]] = [
 ]
 # For each optimizer, its suite and the changes to try.
 CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
-    "tuned(Adam, cosine)": ("nonconvex", _TUNED),
+    **{
+        f"tuned({base})": ("nonconvex", _TUNED)
+        for base in ("Adam, cosine", "AdamW", "Muon", "momentum")
+    },
     "adaptive": (
         "convex",
         [
