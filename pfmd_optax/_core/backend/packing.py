@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +16,6 @@ import jax.numpy as jnp
 
 from pfmd_optax._core.backend.conditions import in_order
 from pfmd_optax._core.backend.tracing import is_staged
-
-Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, its array in each of some trees.
 
 _SHARE = 1 / 64  # Of all entries. Packing copies them at every step.
 _FEWEST = 8
@@ -29,13 +27,9 @@ class _Packed(NamedTuple):
     arrays: list[jax.Array]
 
 
-def _can_pack(arrays: Any) -> bool:
-    types = map(jax.typeof, jax.tree.leaves(arrays))
-    return is_staged() and all(x.sharding.mesh.empty for x in types)
-
-
-def _groups(leaves: Leaves) -> list[list[int]]:
+def _groups(trees: list[Any]) -> list[list[int]]:
     """The indices of the leaves to join, by dtypes."""
+    leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
     room = _SHARE * sum(leaf[0].size for leaf in leaves)
     alike = collections.defaultdict(list)
     for i in sorted(range(len(leaves)), key=lambda i: leaves[i][0].size):
@@ -45,20 +39,10 @@ def _groups(leaves: Leaves) -> list[list[int]]:
     return [group for group in alike.values() if len(group) >= _FEWEST]
 
 
-def joined(leaves: Leaves) -> Leaves:
-    """The same entries in fewer leaves, for a sum over all of them."""
-    alike = all(jnp.shape(x) == jnp.shape(leaf[0]) for leaf in leaves for x in leaf)
-    groups = _groups(leaves) if alike and _can_pack(leaves) else []
-    alone = sorted(set(range(len(leaves))).difference(*groups))
-    columns = (zip(*(leaves[i] for i in group), strict=True) for group in groups)
-    vectors = [[jnp.concatenate(x, axis=None) for x in group] for group in columns]
-    return [*vectors, *(leaves[i] for i in alone)]
-
-
 @functools.partial(jax.jit, static_argnums=2)
-def _piece(packed: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _piece(joined: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     flat = jax.lax.dynamic_slice_in_dim(
-        packed, first, math.prod(shape), -1, allow_negative_indices=False
+        joined, first, math.prod(shape), -1, allow_negative_indices=False
     )
     return flat.reshape(flat.shape[:-1] + shape)
 
@@ -79,11 +63,12 @@ def call_packed(
     Every subtree with the gradient's structure is packed. Its arrays may have leading axes.
     Nothing is packed if any array is on a mesh.
     """
-    leaves, structure = jax.tree.flatten(gradient)
-    pairs = zip(leaves, leaves if params is None else jax.tree.leaves(params), strict=True)
-    groups = _groups(list(pairs)) if _can_pack((gradient, params, state)) else []
+    types = map(jax.typeof, jax.tree.leaves((gradient, params, state)))
+    allowed = is_staged() and all(x.sharding.mesh.empty for x in types)
+    groups = _groups([gradient, gradient if params is None else params]) if allowed else []
     if not groups:
         return function(gradient, params, state)
+    leaves, structure = jax.tree.flatten(gradient)
     shapes = [x.shape for x in leaves]
     alone = sorted(set(range(len(shapes))).difference(*groups))
 
@@ -100,16 +85,16 @@ def call_packed(
             leading = jnp.shape(arrays[i])[: jnp.ndim(arrays[i]) - len(shapes[i])]
             return jax.lax.reshape(arrays[i], (*leading, math.prod(shapes[i])))
 
-        packed = [jnp.concatenate([flat(i) for i in group], axis=-1) for group in groups]
-        return _Packed([*packed, *(arrays[i] for i in alone)])
+        joined = [jnp.concatenate([flat(i) for i in group], axis=-1) for group in groups]
+        return _Packed([*joined, *(arrays[i] for i in alone)])
 
     def unpack(node: Any) -> Any:
         if not isinstance(node, _Packed):
             return node
         arrays = dict(zip(alone, node.arrays[len(groups) :], strict=True))
-        for group, packed, starts in zip(groups, node.arrays, positions, strict=False):
+        for group, joined, starts in zip(groups, node.arrays, positions, strict=False):
             for i, first in zip(group, starts, strict=True):
-                arrays[i] = _piece(packed, first, shapes[i])
+                arrays[i] = _piece(joined, first, shapes[i])
         return jax.tree.unflatten(structure, [arrays[i] for i in sorted(arrays)])
 
     packed = [

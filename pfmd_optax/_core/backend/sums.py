@@ -10,11 +10,11 @@ import jax.numpy as jnp
 
 from pfmd_optax._core.backend import versions
 from pfmd_optax._core.backend.conditions import when
-from pfmd_optax._core.backend.packing import Leaves, joined
 from pfmd_optax._core.backend.tracing import by_platform, traced_once
 
 T = TypeVar("T")
 _Terms = Callable[..., Sequence[jax.Array]]
+_Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its terms.
 
 
 def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
@@ -47,7 +47,7 @@ def _names(axes: Iterable[Any]) -> list[str]:
     return sorted(map(str, axes))
 
 
-def _rows(passes: Sequence[tuple[_Terms, Leaves]]) -> list[jax.Array]:
+def _rows(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
     """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array."""
 
     def waiting(terms: _Terms, last: jax.Array, *arrays: jax.Array) -> jax.Array:
@@ -65,7 +65,7 @@ def _rows(passes: Sequence[tuple[_Terms, Leaves]]) -> list[jax.Array]:
     return rows
 
 
-def leaf_totals(passes: Sequence[tuple[_Terms, Leaves]]) -> list[jax.Array]:
+def leaf_totals(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
     """For each pass and each of its leaves, a vector with the sum of each term."""
 
     def plain() -> list[jax.Array]:
@@ -76,14 +76,14 @@ def leaf_totals(passes: Sequence[tuple[_Terms, Leaves]]) -> list[jax.Array]:
 
 
 def totals(
-    terms: _Terms, leaves: Leaves, *, derived: bool = False
+    terms: _Terms, leaves: _Leaves, *, derived: bool = False
 ) -> list[list[jax.Array]]:
     """The sum of each term over all leaves, in one part for each way they are split.
 
     If the terms are `derived` by more than a product of stored arrays, a CPU writes them
     out, so it takes the leaves in turn.
     """
-    summed, leaves = traced_once(functools.partial(_sums, terms)), joined(leaves)
+    summed = traced_once(functools.partial(_sums, terms))
 
     def plain() -> list[list[jax.Array]]:
         columns = zip(*(summed(*arrays) for arrays in leaves), strict=True)
