@@ -56,7 +56,6 @@ TRICKS: list[tuple[Any, Any, str, list[str]]] = [
     (sums._pairwise, sum, "192 leaves", ["static", "adaptive"]),
     (tracing.traced_once, lambda f: f, "192 leaves", ["adaptive"]),
     (packing.call_packed, lambda f, *x: f(*x), "192 leaves", ["static", "proven"]),
-    (packing.unstack, list, "192 leaves", ["tuned(adam)"]),
 ]
 
 

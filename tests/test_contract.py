@@ -247,7 +247,7 @@ def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking", "tuned"]
+    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
 )
 def test_many_small_leaves_beside_a_large_one(name):
     """Under `jit` they are packed into one array, and outside it they are not."""
@@ -258,7 +258,7 @@ def test_many_small_leaves_beside_a_large_one(name):
 
     def steps_and_an_edit(train):
         run = params, optimizer.init(params)
-        for i in range(7 if name == "tuned" else 3):  # It first updates its rates at 6.
+        for i in range(3):
             edited = [x / 2 for x in run[0]] if i == 2 else run[0]
             run = train(optimizer, edited, run[1], [(x - 3) / 100 for x in edited])
         return run

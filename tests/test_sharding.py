@@ -258,9 +258,12 @@ def test_vmap_over_an_explicit_axis_of_runs(name):
     np.testing.assert_allclose(np.asarray(found)[5], expected, rtol=1e-5)
 
 
-def test_small_leaves_are_not_packed_if_the_state_alone_is_sharded():
-    optimizer, params = build("static"), [np.ones(8192, "f"), *np.ones((8, 8), "f")]
+@pytest.mark.parametrize("name, sharded", [("static", "state"), ("tuned", "gradient")])
+def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, sharded):
+    optimizer, params = build(name), [np.ones(8192, "f"), *np.ones((8, 8), "f")]
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
-    state = optimizer.init(jax.device_put(params, NamedSharding(mesh, P("x"))))
-    program = jax.jit(optimizer.update).lower(params, state, params).compile().as_text()
+    split = jax.device_put(params, NamedSharding(mesh, P("x")))
+    gradient, start = (params, split) if sharded == "state" else (split, params)
+    lowered = jax.jit(optimizer.update).lower(gradient, optimizer.init(start), params)
+    program = lowered.compile().as_text()
     assert not any(x in program for x in ("all-gather", "all-to-all", "collective-permute"))

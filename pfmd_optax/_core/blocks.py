@@ -125,7 +125,7 @@ class Blocks:
             return scalars
         if self.kind == "global":
             return jax.tree.map(lambda _: scalars, like)
-        return trees.refill(like, backend.unstack(scalars)[: len(jax.tree.leaves(like))])
+        return trees.refill(like, list(scalars)[: len(jax.tree.leaves(like))])
 
     def gather(self, per_leaf: Tree, like: Tree) -> Scalars:
         """The inverse of `spread`, for leaf and coordinate blocks."""

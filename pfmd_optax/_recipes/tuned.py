@@ -10,7 +10,7 @@ import optax
 
 from pfmd_optax._core import checks, trees
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import call_packed, traced_once, when
+from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
@@ -96,19 +96,6 @@ class _Tuned(Recipe):
     @property
     def _leaves(self) -> Blocks:
         return Blocks("leaf", self.blocks.axis_name)
-
-    def follow(
-        self, state: RateState, start: Tree, params: Tree
-    ) -> tuple[RateState, Tree, jax.Array | None]:
-        """Only the base and the rates need the leaves apart, so this part is packed."""
-
-        def packed(start: Tree, params: Tree, own: RateState) -> Any:
-            own, start, factor = Recipe.follow(self, own, start, params)
-            return start, (own, factor)
-
-        own = state._replace(base=state.base._replace(inner=None))
-        start, (own, factor) = call_packed(packed, start, params, own)
-        return own._replace(base=own.base._replace(inner=state.base.inner)), start, factor
 
     def corrections(self, state: RateState, params: Tree) -> list[Correction]:
         def carry(state: RateState, start: Tree) -> RateState:

@@ -7,7 +7,7 @@ none. The choice is made at lowering, and both paths give the same updates, up t
 
 from pfmd_optax._core.backend.conditions import after, if_needed, in_order, select, when
 from pfmd_optax._core.backend.elementary import expm1, rounded
-from pfmd_optax._core.backend.packing import call_packed, unstack
+from pfmd_optax._core.backend.packing import call_packed
 from pfmd_optax._core.backend.sums import (
     for_member,
     leaf_totals,

@@ -47,14 +47,6 @@ def _piece(joined: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.A
     return flat.reshape(flat.shape[:-1] + shape)
 
 
-def unstack(vector: jax.Array) -> list[jax.Array]:
-    """Splits a vector into scalars. Opaque indices let their readers share one kernel."""
-    if not is_staged():
-        return list(vector)
-    positions = in_order([0] * len(vector), lambda _: list(range(len(vector))))
-    return [_piece(vector, i, ()) for i in positions]
-
-
 def call_packed(
     function: Callable[..., Any], gradient: Any, params: Any, state: Any
 ) -> Any:
