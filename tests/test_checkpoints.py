@@ -19,6 +19,7 @@ from tests.checkpointing import HALF, RELEASED, advance, file_name, fresh
 from tests.helpers import descend, step
 
 
+@pytest.mark.slow
 def test_a_new_process_continues_bit_for_bit(tmp_path):
     runs = {name: advance(name, fresh(name), 0)[0] for name in CATALOG}
     (tmp_path / "flax").write_bytes(flax.serialization.to_bytes(runs))

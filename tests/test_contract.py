@@ -214,7 +214,8 @@ def test_the_derivative_in_the_parameters(float64, name):
     assert (jnp.diag(slopes) > 0.9).all() == (name in [*RECIPES, "incremental"])
 
 
-@each_slow
+@pytest.mark.slow
+@each
 def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     def final(start, targets):
         def body(carry, target):

@@ -179,6 +179,7 @@ def test_adaptive_adversaries_stay_below_the_bound(float64, name, leashed):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_streams_found_by_gradient_ascent_stay_below_the_bound(float64, name):
     def share(stream, distance):
         return shares(name, False, jnp.tanh(stream), distance)[-1]

@@ -98,6 +98,7 @@ def test_adaptive_adversaries_stay_below_the_bound(float64):
     assert 0.1 < nearest <= 1
 
 
+@pytest.mark.slow
 def test_streams_found_by_gradient_ascent_stay_below_the_bound(float64):
     def attack(stream, distance):
         def loss(stream, _):
