@@ -141,7 +141,7 @@ def test_overshoots_on_sorted_data_do_not_feed_each_other():
     assert max(run(*draw(np.random.default_rng(seed))) for seed in range(3)) < 10
 
 
-_LIMIT = pytest.mark.xfail(reason="A limit in the manual: the ratio is 1.7 to 4.5.")
+_LIMIT = pytest.mark.xfail(reason="A limit in the manual: the ratio is about 2.7.")
 
 
 @pytest.mark.slow
