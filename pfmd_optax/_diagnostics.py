@@ -10,7 +10,7 @@ import optax
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
-from pfmd_optax._core.numerics import Tree
+from pfmd_optax._core.numerics import Tree, hypot
 from pfmd_optax._recipes.legacy import TunedState, TunerState
 from pfmd_optax._recipes.tuned import RateState
 
@@ -110,7 +110,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         clipped=_fold(jnp.maximum, every, "clipped"),
         skipped=_fold(jnp.maximum, every, "skipped"),
         saturated=_fold(jnp.maximum, every, "saturated"),
-        distance=_fold(jnp.hypot, outer, "distance"),
+        distance=_fold(hypot, outer, "distance"),
         step_size=_fold(jnp.maximum, outer, "step_size"),
         residual=_fold(jnp.maximum, every, "residual"),
         learning_rate=functools.reduce(jnp.maximum, [x[0] for x in rates])

@@ -24,6 +24,18 @@ def root(x: ArrayLike) -> jax.Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+@jax.custom_jvp
+def hypot(x: ArrayLike, y: ArrayLike) -> jax.Array:
+    """√(x² + y²) at any scale, with derivative 0 at 0, where JAX's own may be NaN."""
+    return jnp.hypot(x, y)
+
+
+@hypot.defjvp
+def _hypot_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, y), (dx, dy), length = primals, tangents, hypot(*primals)
+    return length, divide(x, length) * dx + divide(y, length) * dy
+
+
 def product(x: jax.Array, y: jax.Array) -> jax.Array:
     """The terms of a real inner product."""
     return (x.conj() * y).real

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pfmd_optax._core.numerics import divide, product, root
+from pfmd_optax._core.numerics import divide, hypot, product, root
 from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for it here.
 
 _FASTEST = 0.25  # The most that a rate's logarithm rises in a step.
@@ -119,7 +119,7 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
         steps=old.steps + ((norm > 0) & (units > 0)),
         slope=units * old.slope + slope,
         score=old.score + score,
-        noise=jnp.hypot(old.noise, score),
+        noise=hypot(old.noise, score),
     )
     return rates._replace(
         gradients=units * rates.gradients, work=units * rates.work, window=window
@@ -128,7 +128,7 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
 
 def first_step_share(step: jax.Array, start: jax.Array) -> jax.Array:
     """The factor, at most 1, that brings a first step of this size under the ceiling."""
-    longest = jnp.hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
+    longest = hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
     return longest / jnp.maximum(step, longest)
 
 
@@ -139,7 +139,7 @@ def review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     sums = sums._replace(work=sums.work * (1 + divide(old.window.gaps, move)))
     new = _accumulated(old, sums, steps)
     # Near 1 for a leaf that is far from its start, beside the start's size.
-    travel = divide(sums.distance, jnp.hypot(sums.start, sums.distance))
+    travel = divide(sums.distance, hypot(sums.start, sums.distance))
     mean_travel = divide(jnp.sum(sums.work * travel**2), jnp.sum(sums.work))
     # Trained weights have much to lose, so there a rise needs more than chance evidence.
     trust = jnp.clip(divide(new.score, new.noise) - _CHANCE, mean_travel, 1)
@@ -163,11 +163,11 @@ def _accumulated(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     distance = jnp.sum(sums.distance)
     return old._replace(
         age=old.age + steps * ((old.age > 0) | (sums.work > 0)),
-        path=jnp.hypot(old.path, root(steps) * update_size),
-        gradients=jnp.hypot(old.gradients, root(steps) * sums.gradient),
+        path=hypot(old.path, root(steps) * update_size),
+        gradients=hypot(old.gradients, root(steps) * sums.gradient),
         work=old.work + jnp.sum(sums.work),
         score=old.score + divide(old.window.score, distance),
-        noise=jnp.hypot(old.noise, divide(old.window.noise, distance)),
+        noise=hypot(old.noise, divide(old.window.noise, distance)),
         farthest=jnp.maximum(old.farthest, distance),
         window=jax.tree.map(jnp.zeros_like, old.window),
     )
@@ -195,8 +195,8 @@ def _shared_rate(
     """Falls as AdaGrad's rate does, and then rises by exp(rise), up to the ceiling."""
     before, walk = _walk(old, sums), _walk(new, sums)
     rate = old.shared * jnp.where((before > 0) & (walk > before), divide(before, walk), 1)
-    size = jnp.hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
-    ceiling = divide(jnp.hypot(size, _LEAST_SIZE * travel), _CAUTION * walk)
+    size = hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
+    ceiling = divide(hypot(size, _LEAST_SIZE * travel), _CAUTION * walk)
     return jnp.maximum(rate, jnp.minimum(rate * jnp.exp(rise), ceiling))
 
 
@@ -209,7 +209,7 @@ def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> 
     rate = rates.of_leaves * jnp.exp(steps * _FASTEST * change)
 
     def cap(distance: jax.Array | float) -> jax.Array:
-        return divide(divide(jnp.hypot(sums.start, distance), sums.entries), rates.path)
+        return divide(divide(hypot(sums.start, distance), sums.entries), rates.path)
 
     # An overshoot adds distance, and the way back is downhill. So while the evidence is
     # against longer steps, distance earns no rise, or each overshoot would feed the next.
