@@ -162,4 +162,4 @@ def test_a_target_that_moves_late_with_no_schedule(init_again):
     def draw(rng):
         return layers(rng, 8, 32, 32, 1), rng.normal(size=(33_000, 8, 8))
 
-    assert over_adam(score, draw, 33_000, [1e-3, 3e-3, 1e-2], constant=True) < 2
+    assert over_adam(score, draw, 33_000, [1e-3, 3e-3, 1e-2, 3e-2], constant=True) < 2
