@@ -1,6 +1,7 @@
 import pathlib
 import re
 
+import flax
 import pytest
 
 import pfmd_optax as pfmd
@@ -16,6 +17,8 @@ def code(page):
 def run_page(page):
     names = {"__name__": "__main__"}
     for block in code(page):
+        if "optimizer_sharding" in block and flax.__version__ == "0.12.0":
+            pytest.skip("This Flax has no `optimizer_sharding`, as the manual says.")
         exec(compile(block, page.name, "exec"), names)
 
 

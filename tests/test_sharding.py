@@ -8,6 +8,7 @@ import sys
 import warnings
 
 import chex
+import flax
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -117,6 +118,8 @@ def test_shard_map(name):
 
 @pytest.mark.parametrize("name", ["static/leaf", "dynamic"])
 def test_nnx_on_a_sharded_layer(name):
+    if name == "dynamic" and flax.__version__ == "0.12.0":
+        pytest.skip("This Flax has no `optimizer_sharding`, as the manual says.")
     with jax.set_mesh(mesh_of(AxisType.Auto)):
         init = nnx.with_partitioning(
             nnx.initializers.lecun_normal(), ("x", "y"), optimizer_sharding=None
