@@ -158,9 +158,7 @@ def _old_kind(node: Any) -> Any:
 
 def _is_boxed(node: Any) -> bool:
     """Whether this is an array as Flax NNX holds it, or as Orbax restores it from NNX."""
-    return hasattr(node, "get_value") or (
-        isinstance(node, Mapping) and set(node) == {"value"}
-    )
+    return trees.is_variable(node) or (isinstance(node, Mapping) and set(node) == {"value"})
 
 
 def _upgraded(kind: Any, node: Any) -> Any:

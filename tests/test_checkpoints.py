@@ -114,6 +114,9 @@ def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
         return nnx.Optimizer(model, optimizer, wrt=nnx.Param), model
 
     new, model = trainer()
+    live = pfmd.upgrade(trainer(old)[0].opt_state), new.opt_state
+    found, wanted = ([path for path, _ in jax.tree.leaves_with_path(x)] for x in live)
+    assert found == wanted
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "old", nnx.state(trainer(old)[0]))
         checkpointer.wait_until_finished()

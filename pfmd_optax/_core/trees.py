@@ -62,10 +62,18 @@ def find_all(tree: Tree, kind: Any) -> Iterator[Any]:
         yield from find_all(list(node), kind)
 
 
+def is_variable(node: Any) -> bool:
+    """Whether this is a variable of Flax NNX."""
+    return hasattr(node, "get_metadata")
+
+
 def unwrap(tree: Tree) -> Tree:
     """The tree with arrays in place of the variables that Flax NNX wraps them in."""
 
-    def wrapped(node: Any) -> bool:
-        return hasattr(node, "get_value")
+    def value(node: Any) -> Any:
+        if not is_variable(node):
+            return node
+        # Flax 0.12.0 has only `value`, which later releases deprecate.
+        return node.get_value() if hasattr(node, "get_value") else node.value
 
-    return jax.tree.map(lambda x: x.get_value() if wrapped(x) else x, tree, is_leaf=wrapped)
+    return jax.tree.map(value, tree, is_leaf=is_variable)
