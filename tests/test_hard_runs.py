@@ -94,8 +94,9 @@ def test_a_distant_quantile():
         found, _ = train(pfmd.adaptive(), jnp.zeros(4), (x[:3000], y[:3000]), pinball)
         return pinball(found, (x[3000:], y[3000:]))
 
-    # The optimum is 17.5. Rounding decides which seeds end far above it, a limit in the
-    # manual, so this takes many.
+    # The optimum is 17.5.
+    assert jax.vmap(last_loss)(jax.random.split(jax.random.key(0), 5)).max() < 19
+    # Rounding decides which seeds end far above it, so this takes many.
     losses = jax.vmap(last_loss)(jax.random.split(jax.random.key(0), 200))
     assert np.median(losses) < 18.5 and np.quantile(losses, 0.9) < 22
 
