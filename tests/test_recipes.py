@@ -193,7 +193,8 @@ def test_tuned_over_a_base_that_rests(every):
     "base",
     [
         optax.contrib.schedule_free_adamw(1.0),
-        optax.contrib.madgrad(1.0),
+        # Optax 0.2.6 has no MADGRAD.
+        *([optax.contrib.madgrad(1.0)] if hasattr(optax.contrib, "madgrad") else []),
         optax.contrib.cocob(),
         optax.contrib.sam(optax.adam(1.0), optax.sgd(0.01)),
         optax.chain(optax.clip(1.0), optax.contrib.mechanize(optax.adam(1.0))),
