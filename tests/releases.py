@@ -46,6 +46,7 @@ EXPECTED_FAILURES = {
         "test_unchecked_types_cannot_tell_a_replicated_leaf*": (
             "Corrected: it ran in 0.1.0, so it runs with a warning."
         ),
+        "test_adaptive_equals_its_formulas_in_raw_units": "Improved: its damping is new.",
         "test_state_size_and_no_copy_of_it?*-optimizer9-4?": _ANCHOR,
         **{
             f"test_a_released_checkpoint_opens_whole_and_continues?0.2.0/{name}?": (

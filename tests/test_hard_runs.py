@@ -81,24 +81,33 @@ def test_variational_inference_with_collapsing_gradients(log_scale):
     np.testing.assert_allclose(np.exp(log_scales[:, :4]), spread[0], rtol=0.3)
 
 
-def test_a_distant_quantile():
+def quantile_losses(level, weights, intercept, noise, seeds):
+    """The test loss of `adaptive` after 3,000 examples, for each seed."""
+
+    def pinball(w, item):
+        error = item[1] - item[0] @ w
+        return jnp.maximum(level * error, (level - 1) * error).mean()
+
     def last_loss(key):
         x = jax.random.normal(key, (8000, 4))
-        y = x[:, :3] @ jnp.array([3000.0, -2000, 1000]) + 20_000 + 100 * x[:, 3]
+        y = x[:, :3] @ jnp.array(weights) + intercept + noise * x[:, 3]
         x = x.at[:, 3].set(1)
-
-        def pinball(w, item):
-            error = item[1] - item[0] @ w
-            return jnp.maximum(0.9 * error, -0.1 * error).mean()
-
         found, _ = train(pfmd.adaptive(), jnp.zeros(4), (x[:3000], y[:3000]), pinball)
         return pinball(found, (x[3000:], y[3000:]))
 
+    return jax.vmap(last_loss)(jax.random.split(jax.random.key(0), seeds))
+
+
+def test_a_distant_quantile():
     # The optimum is 17.5.
-    assert jax.vmap(last_loss)(jax.random.split(jax.random.key(0), 5)).max() < 19
-    # Rounding decides which seeds end far above it, so this takes many.
-    losses = jax.vmap(last_loss)(jax.random.split(jax.random.key(0), 200))
-    assert np.median(losses) < 18.5 and np.quantile(losses, 0.9) < 22
+    losses = quantile_losses(0.9, [3000.0, -2000, 1000], 20_000, 100, seeds=200)
+    assert losses[:5].max() < 19
+    assert np.median(losses) < 18 and np.quantile(losses, 0.95) < 19.5 and losses.max() < 25
+
+
+def test_a_small_weight_still_arrives_while_a_large_intercept_oscillates():
+    # The optimum is 3.18.
+    assert quantile_losses(0.75, [900.0, -20, 100], 3000, 10, seeds=100).max() < 4
 
 
 def test_tracking_reaches_a_distant_level_in_a_short_series():

@@ -18,19 +18,21 @@ def limited(gradients):
 
 
 def test_adaptive_equals_its_formulas_in_raw_units(float64):
-    gradients = varied_stream()[2:300] * np.geomspace(1e-2, 1e2, 8)
-    gradients[20:] += np.resize([1, -1], (278, 1)) * 30 * gradients[1:20].mean(axis=0)
+    gradients = varied_stream()[2:500] * np.geomspace(1e-2, 1e2, 8)
+    gradients[20:] += np.resize([1, -1], (478, 1)) * 10 * gradients[1:20].mean(axis=0)
     gradients[1:40:3, 2] = 0
     theta, v, evidence, expected, absent = 0.0, 0.0, 0.0, [], False
     weight, weights, variance, trace, agreement = 1.0, [], 0.0, 0.0, 0.0
-    squares, headrooms = [], set()
+    squares, headrooms, typical = [], set(), 0.0
     for t, g in enumerate(limited(gradients), 1):
         squares.append(g @ g)
         rare = np.clip((t + 200) / 2 * max(squares) / sum(squares), 8, 64)
         headrooms.add(rare * np.any(absent))
-        g = weight * g
-        v, absent = np.maximum(v + g**2, np.where(absent, rare, 8) * g**2), g == 0
-        theta = theta - g / v**0.25
+        most = min(6 * weight, 1)
+        below = np.maximum(1 - np.abs(theta) / np.sqrt(evidence * typical or 1), 0)
+        square = (most * g) ** 2
+        v, absent = np.maximum(v + square, np.where(absent, rare, 8) * square), g == 0
+        theta = theta - (weight + (most - weight) * below**2) * g / v**0.25
         if t in (1, 2, 4, 8, 16) or t % 32 == 0:
             typical = np.exp(np.log(v).mean() / 2)
         evidence, before = np.sum(theta**2) / np.sum(v**0.5), evidence
@@ -39,13 +41,14 @@ def test_adaptive_equals_its_formulas_in_raw_units(float64):
         expected.append(np.sign(theta) * alpha * f * (1 + f / 16) ** 8)
 
         move = (evidence - before) / weight
-        variance += (move**2 - variance) / min(t, 30)
+        variance += (move**2 - variance) / min(t, 100)
         move /= np.sqrt(variance)
-        agreement = 0.99 * agreement + 0.02**0.5 * np.clip(move * trace * 0.51**0.5, -3, 3)
+        agreement = 0.99 * agreement + 0.02**0.5 * move * np.clip(trace * 0.51**0.5, -2, 2)
         trace = move + 0.7 * trace
-        weight = min(weight * np.exp(0.05 * (agreement - np.clip(agreement, -1.2, 1.2))), 1)
+        excess = agreement - np.clip(agreement, -0.5, 1.5)
+        weight, agreement = min(weight * np.exp(0.35 * excess), 1), agreement - excess
         weights.append(weight)
-    assert min(weights) < 0.9 and len(headrooms) > 3
+    assert min(weights) < 1 / 6 and len(headrooms) > 3
     np.testing.assert_allclose(
         feed(pfmd.adaptive(), jnp.zeros(8), gradients)[0], expected, 1e-8
     )

@@ -110,6 +110,10 @@ def _offsets(state: ConvexState) -> Tree:
     )
 
 
+def _typical_pull(state: ConvexState) -> jax.Array:
+    return root(state.evidence) * state.typical
+
+
 def _elasticity(ratio: jax.Array) -> jax.Array:
     """d log w / d log θ at a fixed α, for this θ/R."""
     return 18 - 256 / (16 + _exponent(ratio))
@@ -236,18 +240,23 @@ class _Adaptive(Recipe):
     ) -> ConvexState:
         blocks, rounds = self.blocks, jnp.asarray(optax.safe_increment(state.rounds))
         unit = blocks.in_units(gradient, hint)
-        value = blocks.value(blocks.scale(unit, state.damping.weight))
+        weight, size = state.damping.weight, _typical_pull(state)
         ratio, norm = root(divide(state.hint, hint)), blocks.norm(unit)
         squares = jax.tree.map(lambda x: ratio**4 * x + norm**2, state.squares)
         rare = _rare_headroom(squares, rounds)
 
         def next_root(r: jax.Array, g: jax.Array) -> jax.Array:
+            g *= damping.largest_weight(weight)
             headroom = jnp.where(r < 0, rare, _HEADROOM)
             sign = jnp.where((norm > 0) & (g == 0), -1, 1)
             return sign * jnp.sqrt(next_spread((ratio * r) ** 2, g, 1, 1, headroom))
 
+        def next_pull(pull: jax.Array, r: jax.Array, g: jax.Array) -> jax.Array:
+            return ratio * pull - g * damping.own_weight(weight, abs(pull), size) / r
+
+        value = blocks.value(unit)
         roots = jax.tree.map(traced_once(next_root), state.root, value)
-        pull = jax.tree.map(lambda x, g, r: ratio * x - g / r, state.pull, value, roots)
+        pull = jax.tree.map(traced_once(next_pull), state.pull, roots, value)
 
         due = is_checkup(rounds) | (state.typical == 0)
         sums = blocks.local_sums(
@@ -262,7 +271,7 @@ class _Adaptive(Recipe):
         lost = _expected_loss(state)
         evidence = jnp.maximum(divide(*totals) - lost, 0)
         damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
-        keep = (1 - 1 / _LOSS_WINDOW) * damped.weight / state.damping.weight
+        keep = (1 - 1 / _LOSS_WINDOW) * damped.weight / weight
         return state._replace(
             pull=pull,
             root=roots,
@@ -281,11 +290,12 @@ class _Adaptive(Recipe):
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
         def back(pull: jax.Array, r: jax.Array) -> jax.Array:
-            longest = jnp.minimum(divide(weight, abs(r)), abs(r) / _HEADROOM**0.5)
+            own = damping.own_weight(weight, abs(pull), _typical_pull(state))
+            longest = jnp.minimum(divide(own, abs(r)), abs(r) / _HEADROOM**0.5)
             return jnp.sign(pull) * jnp.maximum(abs(pull) - undone(attempt) * longest, 0)
 
         # Until the next step measures it, the evidence is that of a typical coordinate.
-        typical = back(root(state.evidence) * state.typical, state.typical)
+        typical = back(_typical_pull(state), state.typical)
         return state._replace(
             pull=jax.tree.map(traced_once(back), state.pull, state.root),
             evidence=divide(typical, state.typical) ** 2,
@@ -307,7 +317,7 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     - α is shared, and grows with the mean of θ²/V over the coordinates.
     - α is smaller where gradients are far above the others', as for unscaled features.
     - With heavy tails, a coordinate whose gradient is often zero starts slowly.
-    - Gradients count for less while the steps oscillate.
+    - Gradients count for less while the steps oscillate, most of all where θ is large.
     - A polynomial stands in for the exponential.
     - A gradient is clipped to twice the largest so far.
 
