@@ -17,7 +17,7 @@ def tuned_adam(steps, make=optax.adam, **options):
 
 
 def train(optimizer, params, stream, loss):
-    """The last parameters and the losses. `update` is told the loss, as some links need."""
+    """The last parameters and the losses. `update` gets the loss, as some chains need."""
 
     def body(carry, item):
         value, grads = jax.value_and_grad(loss)(carry[0], item)

@@ -1,4 +1,4 @@
-"""Who owns the parameters: links after us in a chain, edits, and no `params` at all."""
+"""Who owns the parameters: later transformations in a chain, edits, and no `params`."""
 
 import functools
 

@@ -57,7 +57,7 @@ def test_rescaled_gradients_give_the_same_iterates(float64, norm):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_links_work_through_foreign_transformations(float64, norm):
-    """`optax.chain` hides each link, so the hints travel in their public form."""
+    """`optax.chain` hides each part, so hints are passed as the `hint` keyword."""
     hinted = optax.chain(pfmd.hinted(k=0.5, norm=norm))
     hidden = pfmd.clip_to_hints(optax.chain(pfmd.leash(hinted, norm=norm)), norm=norm)
     np.testing.assert_allclose(
