@@ -19,7 +19,9 @@ class Diagnostics(NamedTuple):
     """What `diagnostics` returns. Read it by name: later releases may add fields.
 
     Above 2¹⁷ parameters, `saturated`, `distance` and `step_size` are measured at steps
-    1, 2, 4, 8, 16 and then every 32nd, since that takes longer than a step.
+    1, 2, 4, 8, 16 and then every 32nd, since that takes longer than a step. On an
+    accelerator, `static`, `hinted` and `scale_free` then take `step_size` from the move of
+    their iterate. That leaves out what undoes your own changes, and has no derivative.
 
     Attributes:
         steps: The steps taken, not counting skipped ones.

@@ -115,13 +115,18 @@ def test_jax_scalars_as_arguments():
         path(pfmd.dynamic(4.0, jnp.ceil(250.0))), path(pfmd.dynamic(4.0, 250))
     )
 
+
+@pytest.mark.devices
+def test_an_argument_on_another_device_than_the_parameters():
     optimizer = pfmd.static(jax.device_put(jnp.float32(4), jax.devices()[3]))
     mesh = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))
     params = jax.device_put(jnp.ones(2), jax.NamedSharding(mesh, jax.P("x")))
     state = optimizer.init(params)
     for _ in range(4):
         params, state = step(optimizer, params, state, params - 3)
-    np.testing.assert_allclose(params, expected[-1], rtol=1e-6)
+    np.testing.assert_allclose(
+        params, descend(pfmd.static(4.0), jnp.ones(2), 4)[0], rtol=1e-6
+    )
 
 
 def test_injected_numbers_work_without_jit():
@@ -170,6 +175,7 @@ def test_a_train_state_can_be_copied(name):
         pfmd.tuned,
     ],
 )
+@pytest.mark.filterwarnings("ignore:`base` has a learner")
 def test_an_implicit_step_away_from_the_point_played_is_explicit_and_warns(wrap):
     with pytest.warns(UserWarning, match="takes an explicit step"):
         found, _ = descend(wrap(CENTERED), jnp.ones(2), 20, value_fn=loss)

@@ -250,8 +250,9 @@ def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
 @pytest.mark.parametrize(
     "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
 )
-def test_many_small_leaves_beside_a_large_one(name):
-    """Under `jit` they are packed into one array, and outside it they are not."""
+def test_many_small_leaves_beside_a_large_one(name, monkeypatch):
+    """Under `jit` on one device they are packed into one array, and outside it not."""
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
     rng = np.random.default_rng(0)
     shapes = [(), (2,), (0,), (3, 2), (2,), (1,), (), (4,), (1, 1), (3,), (2000,)]
     params = [jnp.asarray(rng.normal(size=x), jnp.float32) for x in shapes]

@@ -8,6 +8,8 @@ from pfmd_optax import demo
 
 
 def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    pytest.importorskip("sklearn")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo"])
     demo.main()

@@ -1,9 +1,11 @@
 import jax
 import numpy as np
+import pytest
 
 from pfmd_optax._core import backend, numerics
 
 
+@pytest.mark.cpu
 def test_expm1_is_within_two_spacings_in_float32():
     x = np.concatenate([np.geomspace(1e-30, 87.5, 10**5), np.linspace(1e-30, 87, 10**5)])
     x = x.astype(np.float32)

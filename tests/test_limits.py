@@ -109,6 +109,8 @@ def test_state_size_and_no_copy_of_it(optimizer, copies, extra):
     params = [jax.ShapeDtypeStruct((256, 512), jnp.float32)] * 6
     state, size = jax.eval_shape(optimizer.init, params), 6 * 2**17
     assert sum(x.size for x in jax.tree.leaves(state)) // size == copies
+    if jax.default_backend() != "cpu":
+        pytest.skip("`make bench-accelerators` has an accelerator's temporary memory.")
     if jax.__version_info__ < (0, 10):
         pytest.skip("Older JAX writes out the terms of every sum, as the manual says.")
     train = jax.jit(lambda *args, **kw: step(optimizer, *args, **kw), donate_argnums=(0, 1))

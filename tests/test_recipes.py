@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,6 +209,20 @@ def test_a_base_with_an_iterate_of_its_own_runs_with_a_warning(base):
     with pytest.warns(UserWarning, match=r"schedule_free\(pfmd.tuned") as caught:
         found, _ = descend(pfmd.tuned(base), jnp.ones(2), 20)
     assert len(caught) == 1 and np.isfinite(found).all()
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda x: x, lambda x: optax.chain(optax.clip(1.0), x)],
+    ids=["bare", "chained"],
+)
+def test_a_learner_of_ours_as_the_base_warns_unless_it_gives_increments(wrap):
+    with pytest.warns(UserWarning, match="pfmd.incremental") as caught:
+        pfmd.tuned(wrap(pfmd.static(1.0))).init(jnp.ones(2))
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        for base in pfmd.incremental(pfmd.static(1.0)), pfmd.average(pfmd.adaptive()):
+            pfmd.tuned(wrap(base)).init(jnp.ones(2))
 
 
 def test_tuned_inside_schedule_free():

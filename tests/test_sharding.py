@@ -20,10 +20,11 @@ from jax import P
 from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
+from benchmarks import programs
 from tests.catalog import build, each, each_slow, supplied
 from tests.helpers import descend, step
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
+pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices]
 
 SPECS = {"w": P("x", "y"), "v": P(None, "y"), "b": P()}
 PARAMS = {
@@ -138,6 +139,7 @@ def test_nnx_on_a_sharded_layer(name):
     assert pfmd.diagnostics(trainer.opt_state).distance > 0
 
 
+@pytest.mark.cpu
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -270,3 +272,25 @@ def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, shar
     lowered = jax.jit(optimizer.update).lower(gradient, optimizer.init(start), params)
     program = lowered.compile().as_text()
     assert not any(x in program for x in ("all-gather", "all-to-all", "collective-permute"))
+
+
+@each_slow
+def test_shardings_that_only_jit_knows_move_no_array(name, monkeypatch):
+    jax.devices()  # XLA has now read the flags, so this changes only what we trace.
+    monkeypatch.setenv("XLA_FLAGS", "")
+    shapes = [(256, 256), *[(64,)] * 12, (8, 16)]
+    optimizer, params = build(name), [jax.ShapeDtypeStruct(x, "f") for x in shapes]
+    mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
+
+    def sharding(x):
+        is_split = any(x.shape[-len(s) :] == s for s in shapes)
+        return NamedSharding(mesh, P(*[None] * (x.ndim - 1), "x") if is_split else P())
+
+    arguments = params, jax.eval_shape(optimizer.init, params), params
+    placed = jax.tree.map(sharding, arguments)
+    train = jax.jit(
+        functools.partial(step, optimizer), in_shardings=placed, out_shardings=placed[:2]
+    )
+    assert set(programs.exchanges(train.lower(*arguments).compile().as_text())) == {
+        "all-reduce"
+    }

@@ -4,15 +4,17 @@ The adapter stores the initial parameters, which the code calls the *start*. It 
 gradients that are not finite, and casts dtypes. Nested reductions share one adapter.
 """
 
+import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import backend, moves, trees
+from pfmd_optax._core import angles, backend, moves, trees
 from pfmd_optax._core import record as records
 from pfmd_optax._core.backend import traced_once
 from pfmd_optax._core.blocks import Vector
@@ -42,6 +44,20 @@ class Adapted(optax.GradientTransformationExtraArgs):
 
     def __deepcopy__(self, memo: Any) -> "Adapted":
         return self
+
+
+_initialized: ContextVar[list[Learner]] = ContextVar("initialized")
+
+
+@contextlib.contextmanager
+def initialized() -> Iterator[list[Learner]]:
+    """Lists the learners whose `init` runs here, apart from those in a nested context."""
+    found: list[Learner] = []
+    token = _initialized.set(found)
+    try:
+        yield found
+    finally:
+        _initialized.reset(token)
 
 
 def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
@@ -87,7 +103,9 @@ def _init(learner: Learner, params: Tree) -> PipelineState:
         return zeros if isinstance(x, jax.ShapeDtypeStruct) else zeros + x
 
     start = jax.tree.map(copy, params)
-    state = PipelineState(start, learner.init(start), records.empty(dtype))
+    _initialized.get([]).append(learner)
+    with initialized():
+        state = PipelineState(start, learner.init(start), records.empty(dtype))
     return backend.vary(state, learner.blocks.independent_axes(start))
 
 
@@ -105,10 +123,14 @@ def _update(
         start = backend.when(record.steps == 0, lambda _: params, start)
         old, start, factor = learner.follow(old, start, params)
 
+    if learner.dual(old) is not None:
+        old, record = backend.gathered((old, record))
     raw = optax.tree.cast_like(updates, start)
-    gradient = blocks.whole.measure(raw, any_scale=True)
+    gradient, angle = angles.measure(blocks.whole, raw, learner.dual(old))
+    if learner.masks_gradient:
+        gradient = gradient._replace(tree=raw)
     new, report, taken, moving = _step_or_skip(
-        learner, old, gradient, Context(start, extra)
+        learner, old, gradient, Context(start, extra, angle=angle)
     )
 
     def inputs() -> tuple[Tree, ...]:
@@ -117,19 +139,34 @@ def _update(
             return start, params
         return start, blocks.value(learner.iterate(old)), updates
 
-    def measure(record: Record) -> Record:
-        norm = jnp.where(taken, gradient.length, 0) / (1 if factor is None else factor)
-        return records.measured(record, blocks, learner.iterate(new), move, inputs(), norm)
+    @traced_once
+    def update(moving: jax.Array, like: jax.Array, *leaves: jax.Array) -> jax.Array:
+        return moves.as_update(move(*leaves), factor, moving, like)
 
     @traced_once
-    def update(like: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return moves.as_update(move(*leaves), factor, moving, like)
+    def applied(offset: jax.Array, like: jax.Array, *leaves: jax.Array) -> jax.Array:
+        found = update(moving, like, offset, *leaves)
+        return found if params is None else moves.as_applied(found, leaves[-1])
+
+    def measure(record: Record) -> Record:
+        def summed() -> list[jax.Array]:
+            return records.lengths(learner, new, applied, (updates, *inputs()))
+
+        def derived() -> list[jax.Array]:
+            return records.lengths_from_turn(learner, old, new, report)
+
+        has_turn = angle is not None and not records.is_small(start)
+        lengths = backend.by_platform(summed, derived) if has_turn else summed()
+        like = updates if params is None else params
+        norm = jnp.where(taken, gradient.length, 0)
+        return records.measured(record, learner, new, like, lengths, norm)
 
     move = moves.increment if params is None else moves.to_iterate
     record = records.counted(record, taken, report)
     record = backend.when(taken & records.is_due(record, start), measure, record)
     moving = backend.after(record.step_size, moving)
-    updates = jax.tree.map(update, updates, blocks.value(learner.iterate(new)), *inputs())
+    offset = blocks.value(learner.iterate(new))
+    updates = jax.tree.map(functools.partial(update, moving), updates, offset, *inputs())
     return updates, PipelineState(start, new, record)
 
 
@@ -146,13 +183,17 @@ def _step_or_skip(
         )
         taken &= blocks.whole.sum(lambda x: jnp.where(jnp.isfinite(x), 0, 1), values) == 0
 
-    def step(before: Any, gradient: Vector) -> Any:
+    def step(before: Any, finite: Vector, angle: angles.Angle | None) -> Any:
         if blocks != blocks.whole:
-            gradient = blocks.measure(gradient.tree, any_scale=True)
-        return learner.step(before[0], gradient, context)
+            finite = blocks.measure(finite.tree, any_scale=True)
+        elif learner.masks_gradient:
+            finite = finite._replace(
+                tree=backend.by_platform(lambda: finite.tree, lambda: gradient.tree)
+            )
+        return learner.step(before[0], finite, context._replace(angle=angle))
 
     before = old, Report.empty(blocks, context.start)
-    new, report = backend.when(taken, step, before, gradient)
+    new, report = backend.when(taken, step, before, gradient, context.angle)
     if _is_implicit(learner, context.extra):
         new = backend.select(report.rejected, old, new)
         taken &= jnp.logical_not(report.rejected)

@@ -193,12 +193,15 @@ class Blocks:
         """A tree with its norms.
 
         With `any_scale`, they are right even if their squares overflow or underflow.
-        Duals and iterates stay in range and skip that.
+        Duals and iterates stay in range and skip that. Subnormal entries become 0.
         """
+        if any_scale:
+            tree = backend.flushed(tree)
         if self.entrywise:
             return unmeasured(tree)
         if any_scale:
-            return self.vector(tree, _length_at_any_scale(self, tree))
+            length = _length_at_any_scale(self, jax.lax.stop_gradient(tree))
+            return self.with_length(tree, length)
         return self.vector(tree, root(self.sum(square, tree)))
 
     def measured(self, v: Vector) -> Vector:
@@ -210,6 +213,12 @@ class Blocks:
         if self.entrywise:
             return unmeasured(tree)
         return Vector(tree, jnp.ones_like(length), length)
+
+    def with_length(self, tree: Tree, length: Scalars) -> Vector:
+        """Like `vector`, but the norms' derivatives are taken from the tree."""
+        if self.entrywise:
+            return unmeasured(tree)
+        return self.vector(tree, _known_length(self, tree, jax.lax.stop_gradient(length)))
 
     def dot(self, a: Tree, b: Tree) -> Scalars:
         """The inner product. Unlike a matrix product, no accelerator rounds it."""
@@ -224,13 +233,14 @@ class Blocks:
     def value(self, v: Vector) -> Tree:
         if v.factor is None:
             return v.tree
-        return optax.tree.mul(v.tree, self.spread(v.factor, v.tree))
+        return optax.tree.mul(v.tree, self.spread(backend.stored(v.factor), v.tree))
 
     def sum_members(self, stacked: Vector) -> Vector:
         """The sum of vectors that are stacked along the first axis."""
         if stacked.factor is None:
             return unmeasured(jax.tree.map(backend.sum_members, stacked.tree))
         factors = jax.vmap(lambda x: self.spread(x, stacked.tree))(stacked.factor)
+        factors = backend.apart(factors)
         return unmeasured(jax.tree.map(backend.sum_members, stacked.tree, factors))
 
     def scale(self, v: Vector, factor: Scalars) -> Vector:
@@ -261,7 +271,11 @@ class Blocks:
         """The vector clipped to `bound` and divided by it."""
 
         def factor(norm: jax.Array, bound: jax.Array) -> jax.Array:
-            return divide(jnp.sign(bound), jnp.maximum(norm, bound))
+            found = divide(jnp.sign(bound), jnp.maximum(norm, bound))
+            is_subnormal = (norm > 0) & (norm * found < jnp.finfo(found.dtype).tiny)
+            return backend.by_platform(
+                lambda: found, lambda: jnp.where(is_subnormal, 0, found)
+            )
 
         if self._real_entries(v):
             return unmeasured(jax.tree.map(divide, self.clip(v, bound).tree, bound))
@@ -276,28 +290,32 @@ class Blocks:
         return self.any(jax.tree.map(lambda x, y: x - slack * y, self.norm(v), bound))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _length_at_any_scale(blocks: Blocks, tree: Tree) -> Scalars:
-    def lengths(*scales: Any) -> list[Scalars]:
+    def measurements(*scales: Any) -> list[tuple[Scalars, None]]:
         if blocks.kind == "global":
 
             def terms(x: jax.Array) -> list[jax.Array]:
                 return [square(x if s is None else s * x) for s in scales]
 
-            return [root(x) for x in blocks.sums(terms, tree, derived=False)]
+            return [(root(x), None) for x in blocks.sums(terms, tree, derived=False)]
         scaled = (blocks.value(Vector(tree, scale, None)) for scale in scales)
-        return [blocks.measure(x).length for x in scaled]
+        return [(blocks.measure(x).length, None) for x in scaled]
 
-    return backend.norm_at_any_scale(lengths, blocks.full(tree))
+    return backend.norm_at_any_scale(measurements, blocks.full(tree))[0]
 
 
-@_length_at_any_scale.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_length(blocks: Blocks, tree: Tree, length: Scalars) -> Scalars:
+    return length
+
+
+@_known_length.defjvp
 def _(blocks: Blocks, primals: Any, tangents: Any) -> tuple[Scalars, Scalars]:
     """A norm that is not finite has derivative 0, so a skipped step spreads no NaN."""
-    length = _length_at_any_scale(blocks, *primals)
+    tree, length = primals[0], _known_length(blocks, *primals)
     unit = jax.tree.map(
         lambda x, norm: jnp.where(jnp.isfinite(norm), divide(x, norm), 0),
-        *primals,
-        blocks.spread(length, *primals),
+        tree,
+        blocks.spread(length, tree),
     )
-    return length, blocks.dot(unit, *tangents)
+    return length, blocks.dot(unit, tangents[0])

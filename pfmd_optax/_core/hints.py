@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from pfmd_optax._core.backend import flushed
 from pfmd_optax._core.blocks import Blocks, Scalars
 from pfmd_optax._core.learner import Context
 
@@ -21,7 +22,7 @@ def read_hint(blocks: Blocks, context: Context) -> Scalars:
             f"`hint` must be one number, or one for each block of norm={blocks.kind!r} "
             f"in a tree like the parameters, got shapes {jax.tree.map(jnp.shape, hint)}."
         )
-    return hints
+    return flushed(hints)
 
 
 def write_hint(blocks: Blocks, context: Context, hints: Scalars) -> Context:

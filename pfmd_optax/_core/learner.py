@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from pfmd_optax._core.angles import Angle
 from pfmd_optax._core.backend import reshard, vary
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.numerics import Tree, real_dtype
@@ -43,11 +44,13 @@ class Context(NamedTuple):
         start: The initial parameters, which are the paper's origin.
         extra: The extra arguments of `update`.
         bound: For the learners in `_proven`, the hint that this gradient is clipped to.
+        angle: The gradient's angle to the learner's `dual`, if it names one.
     """
 
     start: Tree
     extra: Mapping[str, Any]
     bound: Scalars = None
+    angle: Angle | None = None
 
     def with_extra(self, **extra: Any) -> "Context":
         return self._replace(extra={**self.extra, **extra})
@@ -64,16 +67,19 @@ class Report(NamedTuple):
         clipped: A gradient or a guess was clipped.
         rejected: A gradient of `value_fn` was not finite, so the step must be undone.
         residual: How far an implicit step is from its optimality condition.
+        turn: The angle between the old and the new `dual`, if the context had an angle.
     """
 
     clipped: ArrayLike = False
     rejected: ArrayLike = False
     residual: ArrayLike = 0.0
+    turn: ArrayLike = 0.0
 
     @classmethod
     def empty(cls, blocks: Blocks, start: Tree) -> "Report":
         """An all-zero report, with types that any step's report can be cast to."""
-        zeros = (jnp.zeros((), x) for x in (bool, bool, real_dtype(start)))
+        real = real_dtype(start)
+        zeros = (jnp.zeros((), x) for x in (bool, bool, real, real))
         return vary(
             cls(*(reshard(x, jax.typeof(x).sharding) for x in zeros)),
             blocks.independent_axes(start),
@@ -84,6 +90,7 @@ class Report(NamedTuple):
             jnp.logical_or(self.clipped, other.clipped),
             jnp.logical_or(self.rejected, other.rejected),
             jnp.maximum(self.residual, other.residual),
+            jnp.maximum(self.turn, other.turn),
         )
 
 
@@ -101,6 +108,11 @@ class Learner(abc.ABC):
         """The extra arguments that it uses. It is given no others."""
         return set()
 
+    @property
+    def masks_gradient(self) -> bool:
+        """Whether, on an accelerator, a gradient may hold NaN if its factor is 0."""
+        return False
+
     @abc.abstractmethod
     def init(self, start: Tree) -> Any:
         """The first state. Its iterate is zero, and it shares no buffer with `start`."""
@@ -112,6 +124,13 @@ class Learner(abc.ABC):
     @abc.abstractmethod
     def iterate(self, state: Any) -> Vector:
         """The point to play next, as an offset from the start."""
+
+    def dual(self, state: Any) -> Vector | None:
+        """A vector in the iterate's direction whose angle to the gradient `step` can use.
+
+        It is None by default, and must be None unless the norm is global.
+        """
+        return None
 
     def skip(
         self, state: Any, skipped: jax.Array, context: Context

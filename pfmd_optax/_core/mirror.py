@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from pfmd_optax._core import backend, regularizers
+from pfmd_optax._core import angles, backend, regularizers
+from pfmd_optax._core.angles import Angle
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Sum, Tree
@@ -53,13 +55,24 @@ class Mirror(Learner):
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
         gradient, report = self.admit(gradient)
-        return self.advance(state, gradient), report
+        state, turn = self.advance(state, gradient, context.angle)
+        return state, report._replace(turn=turn)
 
-    def advance(self, state: MirrorState, gradient: Vector) -> MirrorState:
-        """The step, for a gradient that is in units of the bound."""
+    def dual(self, state: MirrorState) -> Vector | None:
+        # A penalty stops θ at zero, where a length from the angle is too coarse.
+        is_plain = self.penalty is None and self.blocks.kind == "global"
+        return state.dual if is_plain else None
+
+    def advance(
+        self, state: MirrorState, gradient: Vector, angle: Angle | None = None
+    ) -> tuple[MirrorState, ArrayLike]:
+        """The step for a gradient in units of the bound, and the report's `turn`."""
         norm = self.blocks.norm(gradient)
-        state = self.descend(self.observe(state, norm), self.blocks.value(gradient))
-        return self.shrink(state, norm)
+        state = self.observe(state, norm)
+        if angle is None:
+            return self.shrink(self.descend(state, self.blocks.value(gradient)), norm), 0.0
+        dual, turn = angles.subtract(self.blocks, state.dual, gradient, angle)
+        return state._replace(dual=dual), turn
 
     def iterate(self, state: MirrorState) -> Vector:
         def radius(slope: jax.Array, seen: regularizers.Seen) -> jax.Array:
@@ -72,7 +85,7 @@ class Mirror(Learner):
         """The gradient clipped to the regularizer's bound, in units of that bound."""
         if self.regularizer.lipschitz is None:
             return gradient, Report()
-        bound = self.blocks.full(gradient.tree, self.regularizer.lipschitz)
+        bound = self.blocks.full(gradient.tree, self._unit(gradient.tree))
         clipped = self.blocks.exceeds(gradient, self.regularizer.lipschitz)
         return self.blocks.in_units(gradient, bound), Report(clipped)
 
@@ -92,14 +105,19 @@ class Mirror(Learner):
     def shrink(self, state: MirrorState, gradient_norm: Scalars) -> MirrorState:
         if self.penalty is None:
             return state
-        weight, bound = self.penalty.weight, self.regularizer.lipschitz
-        unit = 1.0 if bound is None else bound
+        weight, unit = self.penalty.weight, self._unit(state.dual.tree)
         shorter = jax.tree.map(
             lambda dual, norm: jnp.maximum(dual - weight(norm * unit) / unit, 0),
             self.blocks.norm(state.dual),
             gradient_norm,
         )
         return state._replace(dual=self.blocks.resize(state.dual, shorter))
+
+    def _unit(self, like: Tree) -> jax.Array:
+        """The bound, or 1. If XLA saw a constant, it would square it out of range."""
+        bound = self.regularizer.lipschitz
+        unit = self.blocks.whole.full(like, 1.0 if bound is None else bound)
+        return jax.lax.optimization_barrier(unit) if self.blocks.entrywise else unit
 
     def _evaluate(self, function: Radial, x: Scalars, state: MirrorState) -> Scalars:
         @backend.traced_once

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from pfmd_optax._core.backend import rounded
+from pfmd_optax._core.backend import by_platform, rounded
 from pfmd_optax._core.numerics import max_radius, reach, saturate
 
 
@@ -41,3 +41,10 @@ def as_update(
     """The move times the factor, in the gradient's dtype. It is 0 unless `moving`."""
     move = move if factor is None else factor * move
     return jnp.where(moving, _within(move, gradient), 0).astype(gradient.dtype)
+
+
+def as_applied(update: jax.Array, param: jax.Array) -> jax.Array:
+    """The update, made to depend on the new parameter. A TPU then sums it as it writes."""
+    return by_platform(
+        lambda: update, lambda: jnp.where(jnp.isnan(param + update), 0, update)
+    )

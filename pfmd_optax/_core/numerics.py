@@ -7,14 +7,19 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from pfmd_optax._core import backend
+
 Tree = Any
 
 
 @jax.jit
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> jax.Array:
-    """The quotient, or 0 where the denominator is 0, with finite derivatives."""
-    nonzero = jnp.not_equal(denominator, 0)
-    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+    """The quotient, or 0 where the denominator is 0, with finite derivatives.
+
+    A subnormal denominator counts as 0, and the ratio of equal numbers is exactly 1.
+    """
+    zero = jnp.equal(backend.flushed(denominator), 0)
+    return jnp.where(zero, 0, backend.quotient(numerator, jnp.where(zero, 1, denominator)))
 
 
 @jax.jit
@@ -27,7 +32,7 @@ def root(x: ArrayLike) -> jax.Array:
 @jax.custom_jvp
 def hypot(x: ArrayLike, y: ArrayLike) -> jax.Array:
     """√(x² + y²) at any scale, with derivative 0 at 0, where JAX's own may be NaN."""
-    return jnp.hypot(x, y)
+    return jnp.hypot(*backend.flushed((x, y)))
 
 
 @hypot.defjvp

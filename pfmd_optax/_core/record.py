@@ -1,5 +1,7 @@
 """The counters and measurements of a run."""
 
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core.blocks import Blocks, Vector
-from pfmd_optax._core.learner import Report
+from pfmd_optax._core import angles, backend
+from pfmd_optax._core.blocks import Vector
+from pfmd_optax._core.learner import Learner, Report
 from pfmd_optax._core.numerics import (
     Tree,
     divide,
@@ -53,38 +56,82 @@ def counted(record: Record, taken: jax.Array, report: Report) -> Record:
     )
 
 
+def is_small(params: Tree) -> bool:
+    return optax.tree.size(params) <= _ALWAYS_MEASURED
+
+
 def is_due(record: Record, params: Tree) -> jax.Array | bool:
-    return optax.tree.size(params) <= _ALWAYS_MEASURED or is_checkup(record.steps)
+    return is_small(params) or is_checkup(record.steps)
+
+
+def _recomputed(state: Any) -> Any:
+    """The same state. A GPU would store an ensemble's iterate if two kernels read it."""
+
+    def is_vector(x: Any) -> bool:
+        return isinstance(x, Vector)
+
+    def copy(x: Any) -> Any:
+        is_stacked = is_vector(x) and x.factor is not None and x.factor.ndim > 0
+        return x._replace(factor=backend.stored(x.factor)) if is_stacked else x
+
+    return jax.tree.map(copy, state, is_leaf=is_vector)
+
+
+def lengths(
+    learner: Learner, state: Any, update: Callable[..., jax.Array], inputs: tuple[Tree, ...]
+) -> list[jax.Array]:
+    """The norms of the iterate and of the update, `update(offset, *inputs)` by leaf."""
+
+    def step(offset: jax.Array, *leaves: jax.Array) -> jax.Array:
+        return square(update(offset, *leaves).astype(offset.dtype))
+
+    blocks, whole, state = learner.blocks, learner.blocks.whole, _recomputed(state)
+    iterate = learner.iterate(state)
+    offset = blocks.value(iterate)
+    if blocks == whole and iterate.length is not None:
+        totals = whole.sums(lambda *x: [step(*x)], offset, *inputs)
+        totals = [square(blocks.norm(iterate)), *totals]
+    else:
+        other = _recomputed(state)
+        is_same = all(map(operator.is_, *map(jax.tree.leaves, (state, other))))
+        again = (
+            offset
+            if is_same
+            else backend.on_gpu(
+                lambda: blocks.value(learner.iterate(other)), lambda: offset
+            )
+        )
+        totals = whole.sums(lambda x, *y: [square(x), step(*y)], again, offset, *inputs)
+    return [root(jnp.minimum(x, jnp.finfo(x.dtype).max)) for x in totals]
+
+
+def lengths_from_turn(
+    learner: Learner, old: Any, new: Any, report: Report
+) -> list[jax.Array]:
+    """The norms of the iterate and of its move, for a learner with a `dual`. No pass."""
+    before, after = (learner.blocks.norm(learner.iterate(x)) for x in (old, new))
+    return [after, jax.lax.stop_gradient(angles.distance(before, after, report.turn))]
 
 
 def measured(
     record: Record,
-    blocks: Blocks,
-    iterate: Vector,
-    move: Callable[..., jax.Array],
-    inputs: tuple[Tree, ...],
+    learner: Learner,
+    state: Any,
+    like: Tree,
+    lengths: list[jax.Array],
     gradient_norm: jax.Array,
 ) -> Record:
-    """The record with the new iterate's distance, step size and saturation.
-
-    A leaf's update is `move(offset, *inputs)`, and the last input has its dtype.
-    """
-    whole, info = blocks.whole, jnp.finfo(gradient_norm.dtype)
-    offset = blocks.value(iterate)
-    if blocks == whole and iterate.length is not None:
-        totals = whole.sums(lambda *x: [square(move(*x))], offset, *inputs)
-        totals = [square(blocks.norm(iterate)), *totals]
-    else:
-        totals = whole.sums(lambda *x: [square(x[0]), square(move(*x))], offset, *inputs)
-    distance, moved = (root(jnp.minimum(total, info.max)) for total in totals)
-    overflows = [
-        (jnp.abs(x) >= reach(param)).astype(info.dtype)
-        for x, param in zip(*map(jax.tree.leaves, (offset, inputs[-1])), strict=True)
-        if reach(param) < max_radius(info.dtype)
-    ]
-    at_limit = (distance > 0.99 * max_radius(info.dtype)) | (whole.sum(abs, overflows) > 0)
+    """The record with a step's measurements. `like` has the parameters' dtypes."""
+    blocks, dtype, (distance, moved) = learner.blocks, gradient_norm.dtype, lengths
+    narrow = [reach(x) < max_radius(dtype) for x in jax.tree.leaves(like)]
+    at_limit = distance > 0.99 * max_radius(dtype)
+    if any(narrow):
+        leaves = map(jax.tree.leaves, (blocks.value(learner.iterate(state)), like))
+        pairs = itertools.compress(zip(*leaves, strict=True), narrow)
+        overflows = [(jnp.abs(x) >= reach(param)).astype(dtype) for x, param in pairs]
+        at_limit |= blocks.whole.sum(abs, overflows) > 0
     return record._replace(
         saturated=_count(record.saturated, at_limit),
         distance=distance,
-        step_size=jnp.minimum(divide(moved, gradient_norm), info.max),
+        step_size=jnp.minimum(divide(moved, gradient_norm), jnp.finfo(dtype).max),
     )

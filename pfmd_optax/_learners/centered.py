@@ -24,6 +24,9 @@ class _Centered(Mirror):
     def reads(self) -> set[str]:
         return {"value_fn"}
 
+    def dual(self, state: MirrorState) -> None:
+        """A user's mirror map may not be flat at 0, where the angle gives a coarse ‖θ‖."""
+
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:

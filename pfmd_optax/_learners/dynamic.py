@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import optax
 
 from pfmd_optax._core import checks
@@ -99,8 +100,8 @@ def dynamic(
     lipschitz, blocks = checks.positive("lipschitz", lipschitz), Blocks(norm, axis_name)
     grid = step_sizes(checks.count("horizon", horizon))
     share = checks.positive("epsilon", epsilon) / len(grid)
-    return adapt(
-        Ensemble(
-            lambda step: _member(lipschitz, step / lipschitz, share, blocks), grid, blocks
-        )
-    )
+
+    def member(step: jax.Array, blocks: Blocks) -> Mirror:
+        return _member(lipschitz, step / lipschitz, share, blocks)
+
+    return adapt(Ensemble(member, grid, blocks))

@@ -9,6 +9,7 @@ import optax
 
 from pfmd_optax._core import checks, regularizers
 from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.backend import flushed
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.hints import read_hint
@@ -53,7 +54,7 @@ class _Hinted(Learner):
         return {"hint"}
 
     def init(self, start: Tree) -> HintedState:
-        hint = self.blocks.full(start, self.first_hint)
+        hint = flushed(self.blocks.full(start, self.first_hint))
         return HintedState(self.mirror.init(start), hint)
 
     def step(
@@ -66,21 +67,23 @@ class _Hinted(Learner):
             )
         blocks = self.blocks
         hint = jax.tree.map(jnp.maximum, state.hint, read_hint(blocks, context))
-        report = Report(blocks.exceeds(gradient, state.hint))
+        clipped = blocks.exceeds(gradient, state.hint)
 
         gradient = blocks.in_units(gradient, state.hint)
-        mirror = self.mirror.observe(state.mirror, blocks.norm(gradient))
-        mirror = self.mirror.descend(mirror, blocks.value(gradient))
+        mirror, turn = self.mirror.advance(state.mirror, gradient, context.angle)
 
         ratio = jax.tree.map(divide, state.hint, hint)
         squares = mirror.sums["squares"].times(optax.tree.mul(ratio, ratio))
         mirror = mirror._replace(
             dual=blocks.scale(mirror.dual, ratio), sums={**mirror.sums, "squares": squares}
         )
-        return HintedState(mirror, hint), report
+        return HintedState(mirror, hint), Report(clipped, turn=turn)
 
     def iterate(self, state: HintedState) -> Vector:
         return self.mirror.iterate(state.mirror)
+
+    def dual(self, state: HintedState) -> Vector | None:
+        return self.mirror.dual(state.mirror)
 
 
 def hinted(

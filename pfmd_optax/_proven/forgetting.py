@@ -60,7 +60,7 @@ class _Forgetting(Learner):
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
         blocks, mirror = self.blocks, self._mirror(state.rounds, context.start)
-        state = mirror.advance(state, blocks.in_units(gradient, context.bound))
+        state, _ = mirror.advance(state, blocks.in_units(gradient, context.bound))
         return state._replace(
             dual=blocks.scale(state.dual, rescaling(blocks, gradient, context))
         ), Report()
@@ -98,5 +98,5 @@ def proven_tracking(
         -2.0
     """
     epsilon, blocks = checks.positive("epsilon", epsilon), Blocks(norm, axis_name)
-    ensemble = Ensemble(lambda decay: _Forgetting(decay, epsilon, blocks), DECAYS, blocks)
+    ensemble = Ensemble(lambda decay, own: _Forgetting(decay, epsilon, own), DECAYS, blocks)
     return adapt(KeepHints(Add((Betting(epsilon, blocks), ensemble), blocks)))

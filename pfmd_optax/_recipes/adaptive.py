@@ -128,7 +128,8 @@ def _settled(evidence: jax.Array, ratio: jax.Array, slope: jax.Array) -> jax.Arr
     change, weight = jnp.zeros_like(wanted), 2 * _SHARING_POWER * slope
     for _ in range(3):
         shared = _SHARING * evidence * jnp.exp(change)
-        error = change - wanted + weight * jnp.log((1 + shared) / (1 + _SHARING * evidence))
+        rise = divide(1 + shared, 1 + _SHARING * evidence)
+        error = change - wanted + weight * jnp.log(rise)
         change -= error / (1 + weight * shared / (1 + shared))
     return evidence * jnp.exp(change)
 
@@ -219,7 +220,7 @@ class _Adaptive(Recipe):
             )
 
         def rescale(state: ConvexState, start: Tree) -> ConvexState:
-            most = _FARTHEST * alpha / shared_alpha(state.evidence)
+            most = _FARTHEST * divide(alpha, shared_alpha(state.evidence))
             planned = _offsets(state)
             leaves = (
                 planned,
@@ -271,7 +272,7 @@ class _Adaptive(Recipe):
         lost = _expected_loss(state)
         evidence = jnp.maximum(divide(*totals) - lost, 0)
         damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
-        keep = (1 - 1 / _LOSS_WINDOW) * damped.weight / weight
+        keep = (1 - 1 / _LOSS_WINDOW) * divide(damped.weight, weight)
         return state._replace(
             pull=pull,
             root=roots,

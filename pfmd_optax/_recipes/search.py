@@ -129,7 +129,7 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
 def first_step_share(step: jax.Array, start: jax.Array) -> jax.Array:
     """The factor, at most 1, that brings a first step of this size under the ceiling."""
     longest = hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
-    return longest / jnp.maximum(step, longest)
+    return divide(longest, jnp.maximum(step, longest))
 
 
 def review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
@@ -220,5 +220,5 @@ def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> 
 def _boost(old: Rates, new: Rates, steps: jax.Array) -> jax.Array:
     """The factor on the gradients. It grows with the distance, and otherwise decays."""
     progress = jnp.clip(divide(new.farthest, old.farthest), 1, 2)
-    fade = 1 - steps / jnp.clip(jnp.max(new.age), 2 * steps, _BOOST_WINDOW)
+    fade = 1 - divide(steps, jnp.clip(jnp.max(new.age), 2 * steps, _BOOST_WINDOW))
     return jnp.maximum(old.boost * progress**_BOOST_POWER * fade, 1)

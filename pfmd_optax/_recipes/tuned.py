@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import checks, trees
-from pfmd_optax._core.adapter import adapt
+from pfmd_optax._core.adapter import adapt, initialized
 from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
-from pfmd_optax._core.learner import Context
+from pfmd_optax._core.learner import Context, Learner
 from pfmd_optax._core.numerics import Tree, divide, saturate
 from pfmd_optax._recipes import amplifier, recipe, search
 from pfmd_optax._recipes.amplifier import Amplifier
@@ -23,6 +23,7 @@ from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look 
 from pfmd_optax._recipes.legacy import TunerState as TunerState
 from pfmd_optax._recipes.recipe import Correction, Recipe
 from pfmd_optax._recipes.search import Rates, Sums
+from pfmd_optax._reductions.wrapper import PassThrough
 
 EVERY = 5  # A review costs as much as a step. Over an odd period, a zigzag does not cancel.
 _OWN_ITERATE = tuple(
@@ -52,6 +53,13 @@ class RateState(NamedTuple):
     amplifier: Amplifier
 
 
+def _follows(learner: Learner) -> bool:
+    """Whether it goes on from where the parameters are."""
+    if isinstance(learner, PassThrough):
+        return _follows(learner.inner)
+    return isinstance(learner, Recipe)
+
+
 def _with_offset(state: RateState, offset: Tree) -> RateState:
     return state._replace(base=state.base._replace(offset=offset))
 
@@ -74,7 +82,14 @@ class _Tuned(Recipe):
         return self.base.reads
 
     def init(self, start: Tree) -> RateState:
-        base = self.base.init(start)
+        with initialized() as learners:
+            base = self.base.init(start)
+        if not all(map(_follows, learners)):
+            warnings.warn(
+                "`base` has a learner that moves the parameters to its own iterate, which "
+                "undoes their rescaling. Wrap it: `pfmd.tuned(pfmd.incremental(learner))`.",
+                stacklevel=4,
+            )
         for kind in _OWN_ITERATE:
             if any(True for _ in trees.find(base.inner, kind)):
                 warnings.warn(

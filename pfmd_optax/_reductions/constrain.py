@@ -56,9 +56,8 @@ class _Constrain(Wrapper):
             beyond_rounding,
             *map(blocks.norm, (gap, free, blocks.measure(where_finite(start, start)))),
         )
-        inner, report = self.inner.step(
-            state.inner, surrogate(blocks, gradient, gap, outside), context.indirect()
-        )
+        pulled, _ = surrogate(blocks, gradient, gap, outside)
+        inner, report = self.inner.step(state.inner, pulled, context.indirect())
         point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
         played = where_finite(start, optax.tree.sub(self.projection(point), start))
         return ConstrainState(inner, played), report

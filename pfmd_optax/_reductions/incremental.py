@@ -4,6 +4,7 @@ from typing import Any
 
 import optax
 
+from pfmd_optax._core.adapter import initialized
 from pfmd_optax._core.foreign import require_transformation
 from pfmd_optax._core.learner import indirect
 from pfmd_optax._core.numerics import Tree
@@ -34,7 +35,11 @@ def incremental(
     require_transformation("inner", inner)
     learner = optax.with_extra_args_support(inner)
 
+    def init(params: Tree) -> Any:
+        with initialized():  # Hides from `tuned` that the learner has an iterate.
+            return learner.init(params)
+
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         return learner.update(updates, state, None, **indirect(extra))
 
-    return optax.GradientTransformationExtraArgs(learner.init, update)
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -56,8 +56,9 @@ class _Leash(Wrapper):
         blocks = self.blocks
         free = blocks.measured(self.inner.iterate(state.inner))
         taut = jax.tree.map(jnp.greater, blocks.norm(free), _radius(state))
+        pulled, angle = surrogate(blocks, gradient, free, taut, context.angle)
         inner, report = self.inner.step(
-            state.inner, surrogate(blocks, gradient, free, taut), context.indirect()
+            state.inner, pulled, context.indirect()._replace(angle=angle)
         )
 
         norm = blocks.norm(gradient)
@@ -68,6 +69,9 @@ class _Leash(Wrapper):
 
     def iterate(self, state: LeashState) -> Vector:
         return self.blocks.clip(self.inner.iterate(state.inner), _radius(state))
+
+    def dual(self, state: LeashState) -> Vector | None:
+        return self.inner.dual(state.inner)
 
 
 def leash(

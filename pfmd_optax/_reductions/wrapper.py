@@ -28,10 +28,13 @@ class Wrapper(Learner):
 
 
 class PassThrough(Wrapper):
-    """A wrapper that plays the inner iterate, and so forwards `skip` and `follow`."""
+    """A wrapper that plays the inner iterate, and so forwards the optional methods."""
 
     def iterate(self, state: Any) -> Vector:
         return self.inner.iterate(state.inner)
+
+    def dual(self, state: Any) -> Vector | None:
+        return self.inner.dual(state.inner)
 
     def skip(
         self, state: Any, skipped: jax.Array, context: Context

@@ -6,7 +6,8 @@ none. The choice is made at lowering, and both paths give the same updates, up t
 """
 
 from pfmd_optax._core.backend.conditions import after, if_needed, in_order, select, when
-from pfmd_optax._core.backend.elementary import expm1, rounded
+from pfmd_optax._core.backend.elementary import expm1, flushed, quotient, rounded
+from pfmd_optax._core.backend.kernels import apart, gathered, stored
 from pfmd_optax._core.backend.packing import call_packed
 from pfmd_optax._core.backend.sums import (
     for_member,
@@ -15,5 +16,5 @@ from pfmd_optax._core.backend.sums import (
     sum_members,
     totals,
 )
-from pfmd_optax._core.backend.tracing import loops, traced_once
+from pfmd_optax._core.backend.tracing import by_platform, loops, on_gpu, traced_once
 from pfmd_optax._core.backend.versions import reshard, vary, varying_axes

@@ -15,10 +15,12 @@ import jax
 import jax.numpy as jnp
 
 from pfmd_optax._core.backend.conditions import in_order
-from pfmd_optax._core.backend.tracing import is_staged
+from pfmd_optax._core.backend.tracing import by_platform, is_on_one_device, is_staged
 
 _SHARE = 1 / 64  # Of all entries. Packing copies them at every step.
 _FEWEST = 8
+_ROWS = 16
+_Shape = tuple[int, ...]
 
 
 class _Packed(NamedTuple):
@@ -27,24 +29,57 @@ class _Packed(NamedTuple):
     arrays: list[jax.Array]
 
 
+def _rows(shape: _Shape) -> int:
+    """On an accelerator, leaves are cut into rows and joined side by side.
+
+    A host with one device may compile for several, which then split the rows and so
+    exchange no data.
+    """
+    return _ROWS if math.prod(shape) % _ROWS == 0 else 1
+
+
 def _groups(trees: list[Any]) -> list[list[int]]:
-    """The indices of the leaves to join, by dtypes."""
+    """The indices of the leaves to join, by rows and dtypes."""
     leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
     room = _SHARE * sum(leaf[0].size for leaf in leaves)
     alike = collections.defaultdict(list)
     for i in sorted(range(len(leaves)), key=lambda i: leaves[i][0].size):
         room -= leaves[i][0].size
         if room >= 0 and leaves[i][0].size:
-            alike[tuple(x.dtype for x in leaves[i])].append(i)
+            alike[_rows(leaves[i][0].shape), *(x.dtype for x in leaves[i])].append(i)
     return [group for group in alike.values() if len(group) >= _FEWEST]
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _join(arrays: list[jax.Array], shapes: tuple[_Shape, ...]) -> jax.Array:
+    leading = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
+
+    def side_by_side(*rows: int) -> jax.Array:
+        parts = [
+            x.reshape(*leading, *rows, math.prod(s) // math.prod(rows))
+            for x, s in zip(arrays, shapes, strict=True)
+        ]
+        return jax.lax.collapse(jnp.concatenate(parts, -1), len(leading))
+
+    return by_platform(side_by_side, lambda: side_by_side(_rows(shapes[0])))
+
+
 @functools.partial(jax.jit, static_argnums=2)
-def _piece(joined: jax.Array, first: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    flat = jax.lax.dynamic_slice_in_dim(
-        joined, first, math.prod(shape), -1, allow_negative_indices=False
+def _piece(joined: jax.Array, first: jax.Array, shape: _Shape) -> jax.Array:
+    leading = joined.shape[:-1]
+
+    def cut(table: jax.Array, first: jax.Array, rows: int = 1) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(
+            table, first, math.prod(shape) // rows, -1, allow_negative_indices=False
+        ).reshape(leading + shape)
+
+    rows = _rows(shape)
+    return by_platform(
+        lambda: cut(joined, first),
+        lambda: cut(
+            joined.reshape(*leading, rows, joined.shape[-1] // rows), first // rows, rows
+        ),
     )
-    return flat.reshape(flat.shape[:-1] + shape)
 
 
 def call_packed(
@@ -53,10 +88,9 @@ def call_packed(
     """`function(gradient, params, state)`, which must not care how entries form leaves.
 
     Every subtree with the gradient's structure is packed. Its arrays may have leading axes.
-    Nothing is packed if any array is on a mesh.
+    Nothing is packed if any array may be sharded.
     """
-    types = map(jax.typeof, jax.tree.leaves((gradient, params, state)))
-    allowed = is_staged() and all(x.sharding.mesh.empty for x in types)
+    allowed = is_staged() and is_on_one_device((gradient, params, state))
     groups = _groups([gradient, gradient if params is None else params]) if allowed else []
     if not groups:
         return function(gradient, params, state)
@@ -72,12 +106,9 @@ def call_packed(
         if not is_like_gradient(node):
             return node
         arrays = jax.tree.leaves(node)
-
-        def flat(i: int) -> jax.Array:
-            leading = jnp.shape(arrays[i])[: jnp.ndim(arrays[i]) - len(shapes[i])]
-            return jax.lax.reshape(arrays[i], (*leading, math.prod(shapes[i])))
-
-        joined = [jnp.concatenate([flat(i) for i in group], axis=-1) for group in groups]
+        joined = [
+            _join([arrays[i] for i in x], tuple(shapes[i] for i in x)) for x in groups
+        ]
         return _Packed([*joined, *(arrays[i] for i in alone)])
 
     def unpack(node: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -9,8 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from pfmd_optax._core.backend import versions
-from pfmd_optax._core.backend.conditions import when
-from pfmd_optax._core.backend.tracing import by_platform, traced_once
+from pfmd_optax._core.backend.conditions import select, when
+from pfmd_optax._core.backend.tracing import (
+    by_platform,
+    is_on_one_device,
+    on_gpu,
+    traced_once,
+)
 
 T = TypeVar("T")
 _Terms = Callable[..., Sequence[jax.Array]]
@@ -19,13 +25,34 @@ _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its t
 
 def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
     """Small arrays as vectors. XLA's older CPU emitters unroll a small matrix's sum."""
+    if "--xla_cpu_use_fusion_emitters=false" not in os.environ.get("XLA_FLAGS", ""):
+        return arrays  # Flattening a sharded matrix would move it between devices.
     types = [jax.typeof(x) for x in arrays]
     alike = all(x.shape == types[0].shape and x.sharding.mesh.empty for x in types)
     return [jnp.ravel(x) for x in arrays] if alike and types[0].size <= 4096 else arrays
 
 
+@jax.custom_jvp
+def _together(arrays: list[jax.Array]) -> list[jax.Array]:
+    """The sums as one reduction, which a GPU completes in one kernel and not one each."""
+    zeros = [jnp.zeros((), x.dtype) for x in arrays]
+    axes = range(arrays[0].ndim)
+    return jax.lax.reduce(arrays, zeros, lambda x, y: list(map(jnp.add, x, y)), axes)
+
+
+_together.defjvp(lambda x, dx: (_together(*x), _each(*dx)))
+
+
+def _each(arrays: Sequence[jax.Array]) -> list[jax.Array]:
+    return [jnp.sum(x) for x in arrays]
+
+
 def _sums(terms: _Terms, *arrays: jax.Array) -> list[jax.Array]:
-    return [jnp.sum(x) for x in terms(*_flat(arrays))]
+    found = list(terms(*_flat(arrays)))
+    # A joint reduction fuses less readily, and between GPUs it takes an all-gather.
+    if len(found) > 2 and len({x.shape for x in found}) == 1 and is_on_one_device(found):
+        return on_gpu(_together, _each, found)
+    return _each(found)
 
 
 def _pairwise(parts: list[jax.Array]) -> jax.Array:
@@ -96,26 +123,35 @@ def totals(
     return by_platform(in_turn, plain) if derived and len(leaves) > 1 else plain()
 
 
-def norm_at_any_scale(norms: Callable[..., list[jax.Array]], like: jax.Array) -> jax.Array:
+def norm_at_any_scale(
+    measurements: Callable[..., list[tuple[jax.Array, T]]], like: jax.Array
+) -> tuple[jax.Array, T]:
     """Norms whose squares may overflow or underflow, with the type of `like`.
 
-    `norms(*scales)` measures the entries times each scale, which is None for 1. A CPU
-    measures again where it must. An accelerator measures at three scales in one pass.
+    `measurements(*scales)` measures the entries times each scale, which is None for 1. Each
+    gives the norms, and whatever else does not depend on the scale. A CPU measures again
+    where it must. An accelerator measures at three scales in one pass.
     """
     span = jnp.finfo(like.dtype).maxexp
     least, shift = 2.0 ** (-span // 4), jnp.full_like(like, 2.0 ** (span * 11 // 16))
 
-    def again() -> jax.Array:
-        (plain,) = norms(None)
-        small, large = plain < least, jnp.isinf(plain)
+    def again() -> tuple[jax.Array, T]:
+        (plain,) = measurements(None)
+        small, large = plain[0] < least, jnp.isinf(plain[0])
         scale = jnp.where(small, shift, jnp.where(large, 1 / shift, 1))
-        return when(jnp.any(small | large), lambda _: norms(scale)[0] / scale, plain)
 
-    def at_once() -> jax.Array:
-        plain, up, down = norms(None, shift, 1 / shift)
-        return jnp.where(
-            plain < least, up / shift, jnp.where(jnp.isinf(plain), down * shift, plain)
-        )
+        def scaled(_: Any) -> tuple[jax.Array, T]:
+            ((norm, rest),) = measurements(scale)
+            return norm / scale, rest
+
+        return when(jnp.any(small | large), scaled, plain)
+
+    def at_once() -> tuple[jax.Array, T]:
+        # If XLA saw the constants, it would turn (c x)² into x² c², and c² overflows.
+        up, down = jax.lax.optimization_barrier((shift, 1 / shift))
+        plain, raised, lowered = measurements(None, up, down)
+        found = select(jnp.isinf(plain[0]), (lowered[0] * up, lowered[1]), plain)
+        return select(plain[0] < least, (raised[0] * down, raised[1]), found)
 
     return by_platform(again, at_once)
 
