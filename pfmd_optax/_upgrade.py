@@ -158,7 +158,11 @@ def _old_kind(node: Any) -> Any:
 
 def _is_boxed(node: Any) -> bool:
     """Whether this is an array as Flax NNX holds it, or as Orbax restores it from NNX."""
-    return trees.is_variable(node) or (isinstance(node, Mapping) and set(node) == {"value"})
+    if trees.is_variable(node):
+        return True
+    # A module's only child may have this name too.
+    is_named = isinstance(node, Mapping) and set(node) == {"value"}
+    return is_named and jax.tree_util.all_leaves(node.values())
 
 
 def _upgraded(kind: Any, node: Any) -> Any:

@@ -132,6 +132,20 @@ def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
 
 
 @each_old_recipe
+def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version):
+    def as_orbax_restores_it(state):
+        def nest(x):
+            return {"value": x} if isinstance(x, dict) else x
+
+        state = jax.tree.map(nest, state, is_leaf=lambda x: isinstance(x, dict))
+        return jax.tree.map(lambda x: {"value": x}, flax.serialization.to_state_dict(state))
+
+    _, old = old_recipe(name, version)
+    found, wanted = pfmd.upgrade(as_orbax_restores_it(old)), pfmd.upgrade(old)
+    chex.assert_trees_all_close(found, as_orbax_restores_it(wanted), rtol=1e-6)
+
+
+@each_old_recipe
 def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
     params, old = old_recipe(name, version)
     state, optimizer = pfmd.upgrade(old), build(name)
