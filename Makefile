@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-slow test-clients test-releases notebooks bench bench-learning bench-ablation
+.PHONY: demo test test-slow test-clients test-releases notebooks bench bench-accelerators bench-learning bench-ablation
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -28,7 +28,10 @@ notebooks: .venv-clients/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.training_step
-	.venv-bench/bin/python -m benchmarks.programs
+
+# `unshare` takes the network away, since libtpu looks for a cloud's metadata server.
+bench-accelerators: .venv-accelerators/installed
+	unshare --net --map-root-user .venv-accelerators/bin/python -m benchmarks.accelerators
 
 bench-learning: .venv-bench/keel
 	.venv-bench/bin/python -m benchmarks.learning

@@ -1,19 +1,21 @@
-"""What a step asks of an accelerator, read from its program. Nothing here is timed.
-
-Run `python -m benchmarks.programs`.
-"""
+"""What a step asks of an accelerator, read from its program. Nothing here is timed."""
 
 import collections
+import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import optax
 
 import pfmd_optax as pfmd
-from benchmarks import report, speed
+from benchmarks import speed
+
+_NOT_KERNELS = {"parameter", "get-tuple-element", "tuple", "bitcast", "constant"}
+_MOVES = {"bitcast", "broadcast", "copy", "reshape"}
+_INSTRUCTION = re.compile(r"^ *(?:ROOT )?(%\S+) = (.*?) ([\w-]+)\((.*?)\)", re.MULTILINE)
+_EXCHANGE = re.compile(r" (all-\w+|collective-\w+|reduce-scatter)(?:-start)?\(")
 
 
 class Counts(NamedTuple):
@@ -65,7 +67,7 @@ def count(optimizer: optax.GradientTransformation, params: Any, platform: str) -
     return _count(optimizer.update, (params, state, params), platform)
 
 
-def _optimizers(**axes: Any) -> speed.Optimizers:
+def optimizers(**axes: Any) -> speed.Optimizers:
     """Those of the speed benchmark, and every other constructor."""
     static, ader = pfmd.static(1.0, **axes), pfmd.ader(1.0, speed.HORIZON, **axes)
     return speed.ours(**axes) | {
@@ -92,7 +94,7 @@ def _optimizers(**axes: Any) -> speed.Optimizers:
 
 def split(name: str, params: Any) -> Counts:
     """The counts for `cuda`, with every leaf split over two devices by `shard_map`."""
-    optimizer, plain = _optimizers(axis_name="x")[name], _optimizers()[name]
+    optimizer, plain = optimizers(axis_name="x")[name], optimizers()[name]
     state = jax.eval_shape(plain.init, params)
     last_axis = jax.tree.map(
         lambda x: jax.P(*[None] * (x.ndim - 1), "x") if x.size > 64 else jax.P(),
@@ -107,23 +109,41 @@ def split(name: str, params: Any) -> Counts:
     return _count(step, ((params, state), params), "cuda")
 
 
-def _bytes(name: str, params: Any) -> float:
-    """XLA's estimate of the bytes that the accelerators' path moves, fused as for a CPU."""
-    jax.clear_caches()
-    optimizer = _optimizers()[name]
-    state = jax.eval_shape(optimizer.init, params)
-    with mock.patch("jax.lax.platform_dependent", lambda *x, cpu, default: default(*x)):
-        step = jax.jit(speed.stepper(optimizer), donate_argnums=0).lower(
-            (params, state), params
-        )
-    costs: Any = step.compile().cost_analysis()
-    return costs["bytes accessed"]
+def _bytes(types: str) -> int:
+    """The size of a type such as `(f32[4,3], pred[])`."""
+    arrays = re.findall(r"(\d*)\[([\d,]*)\]", types)
+    return sum(
+        int(bits or 8) // 8 * math.prod(int(n) for n in shape.split(",") if n)
+        for bits, shape in arrays
+    )
 
 
-if __name__ == "__main__":
-    leaves = [jax.ShapeDtypeStruct((512, 1024), jnp.float32)] * 2
-    counts = {name: split(name, leaves) for name in _optimizers()}
-    moved = {name: _bytes(name, leaves) for name in counts}
-    rows = [[k, *map(str, v), f"{moved[k] / moved['adam']:.1f}"] for k, v in counts.items()]
-    report.machine()
-    report.table("two leaves, for cuda", ["", *Counts._fields, "bytes"], rows)
+def kernels(compiled: str) -> list[int]:
+    """For each kernel of a compiled program, the bytes of its operands and results.
+
+    A loop or a conditional counts as one kernel.
+    """
+    instructions = _INSTRUCTION.findall(compiled.partition("\nENTRY")[2])
+    sizes = {name: _bytes(result) for name, result, _, _ in instructions}
+    return [
+        sum(sizes[x] for x in {name, *re.findall(r"%[\w.-]+", operands)})
+        for name, _, kind, operands in instructions
+        if kind not in _NOT_KERNELS
+    ]
+
+
+def exchanges(compiled: str) -> collections.Counter[str]:
+    """The collectives of a compiled program, by kind."""
+    return collections.Counter(_EXCHANGE.findall(compiled))
+
+
+def multiplies_by_infinity(compiled: str) -> bool:
+    """Whether the compiler has folded finite factors into an infinite one."""
+    infinite: set[str] = set()
+    for name, _, kind, operands in _INSTRUCTION.findall(compiled):
+        from_infinity = not infinite.isdisjoint(re.findall(r"%[\w.-]+", operands))
+        if kind == "multiply" and from_infinity:
+            return True
+        if "inf" in operands if kind == "constant" else kind in _MOVES and from_infinity:
+            infinite.add(name)
+    return False
