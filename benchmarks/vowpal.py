@@ -11,7 +11,7 @@ _OPTIONS = {
     "logistic": "logistic",
     "squared": "squared",
     "absolute": "quantile --quantile_tau 0.5",
-    "quantile": f"quantile --quantile_tau {linear.QUANTILE}",
+    "quantile": "quantile --quantile_tau {quantile:.7g}",
     "Poisson": "poisson --min_prediction -50 --max_prediction 50",
 }
 
@@ -25,7 +25,8 @@ def train(run: Run) -> np.ndarray:
     run = jax.device_get(run)
     data, loss = run.data, linear.LOSSES[run.data["loss"]]
     labels = 2 * data["y"] - 1 if loss == "logistic" else data["y"]
-    learner = vowpalwabbit.Workspace(f"--coin --quiet --loss_function {_OPTIONS[loss]}")
+    options = _OPTIONS[loss].format(quantile=data["quantile"])
+    learner = vowpalwabbit.Workspace(f"--coin --quiet --loss_function {options}")
 
     def features(row: int) -> str:
         x = data["x"][row]

@@ -22,17 +22,18 @@ def _task(
     loss: str,
     source: Callable[[np.random.Generator], data.Table],
     seeds: int = 3,
-    scale: float = 1.0,
+    **options: float,
 ) -> Task:
     def draw(rng: np.random.Generator) -> Run:
         x, y = source(rng)
-        return linear.prepare(loss, x, y, np.arange(len(y))[:, None], scale)
+        return linear.prepare(loss, x, y, np.arange(len(y))[:, None], **options)
 
     return Task(name, _train, draw, seeds)
 
 
 def _recorded(name: str, loss: str, table: data.Table, scale: float = 1.0) -> Task:
-    return _task(name, loss, lambda _: (table[0][-8000:], table[1][-8000:]), 1, scale)
+    last = table[0][-8000:], table[1][-8000:]
+    return _task(name, loss, lambda _: last, 1, scale=scale)
 
 
 def _series(name: str, y: np.ndarray) -> list[Task]:
@@ -78,6 +79,46 @@ def _rotating(period: int, noise: float) -> list[Task]:
     return [_task(f"weights that rotate in {period}", "squared", source)]
 
 
+def _tails(distribution: str, *quantiles: float) -> list[Task]:
+    """Most gradients are small and of one sign, and the rare others are large."""
+
+    def source(rng: np.random.Generator) -> data.Table:
+        draws = getattr(rng, distribution)(size=8000)
+        return np.zeros((8000, 0)), np.abs(draws) * (1 + np.arange(8000) // 4000)
+
+    name = f"{distribution} sizes that double, quantile"
+    return [_task(f"{name} {q}", "quantile", source, quantile=q) for q in quantiles]
+
+
+def _rare(share: float, features: int) -> list[Task]:
+    def source(rng: np.random.Generator) -> data.Table:
+        x = rng.normal(size=(8000, features))
+        score = x @ rng.normal(0, 2 / features**0.5, features) + rng.logistic(size=8000)
+        return x, score > np.quantile(score, 1 - share)
+
+    return [_task(f"{share:.1%} positives", "logistic", source)]
+
+
+def _autoregressive(rng: np.random.Generator, keep: float, steps: int) -> np.ndarray:
+    """An AR(1) series with a variance of 1."""
+    series = rng.normal(size=steps)
+    for t in range(1, steps):
+        series[t] = keep * series[t - 1] + (1 - keep**2) ** 0.5 * series[t]
+    return series
+
+
+def _filter(taps: int, keep: float, noise: float, noise_keep: float) -> list[Task]:
+    """Identifies a linear filter. Its input is correlated in time, and its noise may be."""
+
+    def source(rng: np.random.Generator) -> data.Table:
+        series = _autoregressive(rng, keep, 8000 + taps - 1)
+        x = np.lib.stride_tricks.sliding_window_view(series, taps)[:, ::-1]
+        weights = rng.normal(0, 0.3, taps) * np.exp(-np.arange(taps) / 8)
+        return x, x @ weights + noise * _autoregressive(rng, noise_keep, 8000)
+
+    return [_task(f"{taps} taps of AR({keep}), noise AR({noise_keep})", "squared", source)]
+
+
 def _groups() -> Iterator[list[Task]]:
     brent, (nothing, flow) = data.table("Brent"), data.table("water flow")
     yield [*_series("Brent", brent[1]), _recorded("Brent, squared", "squared", brent, 1e3)]
@@ -98,6 +139,13 @@ def _groups() -> Iterator[list[Task]]:
     yield _flipped("housevotes", 1500)
     for name in ("M1", "M3", "Tourism"):
         yield from (_series(*x) for x in data.competition(name).items())
+    yield _tails("normal", 0.005, 0.05, 0.975, 0.99)
+    yield _tails("exponential", 0.01, 0.025, 0.95, 0.995)
+    yield from (_rare(*x) for x in [(0.004, 10), (0.003, 5), (0.02, 16), (0.01, 12)])
+    yield _filter(8, 0.9, 0.5, 0.95)
+    yield _filter(12, 0.8, 0.3, 0.9)
+    yield _filter(32, 0.5, 0.03, 0.0)
+    yield _filter(24, 0.6, 0.05, 0.0)
 
 
 def tasks() -> dict[str, list[Task]]:

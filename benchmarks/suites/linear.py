@@ -11,7 +11,6 @@ from benchmarks import models
 from benchmarks.task import Run
 
 LOSSES = ("softmax", "logistic", "squared", "absolute", "quantile", "Poisson")
-QUANTILE = 0.9
 
 
 def _padded(x: np.ndarray, *sizes: tuple[int, ...]) -> np.ndarray:
@@ -28,6 +27,7 @@ def prepare(
     targets: np.ndarray,
     stream: np.ndarray,
     scale: float = 1.0,
+    quantile: float = 0.9,
 ) -> Run:
     """A run from zero on these batches of rows. Rows in no batch are the test set."""
     classes = int(targets.max()) + 1 if loss == "softmax" else 1
@@ -40,6 +40,7 @@ def prepare(
         "classes": _padded(np.ones(classes, bool), (1, 26)),
         "loss": LOSSES.index(loss),
         "scale": scale,
+        "quantile": quantile,
     }
     shape = data["x"].shape[1], len(data["classes"])
     params = {"w": np.zeros(shape), "b": np.zeros(shape[1])}
@@ -58,7 +59,7 @@ def losses(z: Any, y: Any, data: Any) -> jax.Array:
         optax.losses.sigmoid_binary_cross_entropy(z, y),
         (z - y) ** 2,
         jnp.abs(z - y),
-        jnp.maximum(QUANTILE * (y - z), (1 - QUANTILE) * (z - y)),
+        jnp.maximum(data["quantile"] * (y - z), (1 - data["quantile"]) * (z - y)),
         jnp.exp(log_mean) - y * log_mean - y + y * jnp.log(jnp.maximum(y, 1)),
     ]
     return data["scale"] * jax.lax.select_n(data["loss"] - 1, *each)
