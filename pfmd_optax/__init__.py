@@ -38,7 +38,7 @@ from pfmd_optax._reductions.magnitude_direction import magnitude_direction
 from pfmd_optax._reductions.scale_free import scale_free
 from pfmd_optax._upgrade import upgrade
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "Diagnostics",

@@ -11,8 +11,8 @@ import optax
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
-from pfmd_optax._recipes.legacy import TunedState, TunerState
-from pfmd_optax._recipes.tuned import RateState
+from pfmd_optax._recipes.legacy import RateState, TunedState, TunerState
+from pfmd_optax._recipes.tuned import SearchState
 
 
 class Diagnostics(NamedTuple):
@@ -27,7 +27,8 @@ class Diagnostics(NamedTuple):
         steps: The steps taken, not counting skipped ones.
         clipped: The steps in which a gradient or a guess was clipped.
         skipped: The steps dropped for a gradient, guess or hint that was not finite.
-        saturated: The steps whose iterate was capped to prevent overflow.
+        saturated: The steps whose iterate was capped to prevent overflow, or in which
+            a step size of `tracking` was near its limit. The run has probably diverged.
         distance: The iterate's distance from the initial parameters.
         step_size: ‖update‖/‖gradient‖ in the last step: the rate at which plain SGD
             would have moved as far.
@@ -54,10 +55,10 @@ def _fold(combine: Callable[..., Any], items: Iterable[Any], field: str) -> jax.
     return functools.reduce(combine, (jnp.asarray(getattr(x, field)) for x in items))
 
 
-def _rates(state: RateState | TunerState | TunedState) -> tuple[jax.Array, Tree]:
+def _rates(state: Any) -> tuple[jax.Array, Tree]:
     """The median rate and the tree of rates. The state may have leading axes."""
     offset = state.base.offset
-    if not isinstance(state, RateState):
+    if isinstance(state, (TunerState, TunedState)):
         rate = jnp.asarray((state.search if isinstance(state, TunerState) else state).rate)
         return rate, jax.tree.map(lambda _: rate, offset)
     rates = jnp.asarray(state.rates.of_leaves)
@@ -106,7 +107,8 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         kind = type(state).__name__
         raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
     every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
-    rates = [_rates(x) for x in trees.find(state, (RateState, TunerState, TunedState))]
+    kinds = SearchState, RateState, TunerState, TunedState
+    rates = [_rates(x) for x in trees.find(state, kinds)]
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),

@@ -1,5 +1,6 @@
 """Converts the states of earlier releases."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def _count(value: Any = 0) -> jax.Array:
     return jnp.full((), value, jnp.int32)
 
 
-def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
+def _first_adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
     """Converts a 0.1.0 state. α has a new formula, so solve for θ to keep the iterate."""
     old = jax.tree.map(jnp.asarray, old)
     roots = jax.tree.map(square, old.scale)
@@ -47,7 +48,7 @@ def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
         return alpha / adaptive.shared_alpha(evidence(pull(alpha)))
 
     found = pull(jax.jit(lambda: bisect(surplus, jnp.ones_like(old.alpha)))())
-    return adaptive.ConvexState(
+    second = adaptive.ConvexState(
         pull=found,
         root=roots,
         typical=old.typical**2,
@@ -57,21 +58,36 @@ def _adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
         rounds=old.rounds,
         skips=_count(),
     )
-
-
-def _tracking(old: legacy.TrackingState) -> tracking.TrackerState:
-    """Converts a 0.1.0 state, assuming that half of its steps reversed direction."""
-    added: Any = {"turns": _count(old.rounds // 2), "skips": _count()}
-    return tracking.TrackerState(**old._asdict(), **added)
+    return _second_adaptive(second)
 
 
 def _field(node: Any, name: str) -> Any:
     return node[name] if isinstance(node, Mapping) else getattr(node, name)
 
 
+def _fields(node: Any) -> dict[str, Any]:
+    return dict(node) if isinstance(node, Mapping) else node._asdict()
+
+
+def _first_tracking(old: legacy.TrackingState) -> tracking.DriftState:
+    """Converts a 0.1.0 state, assuming that half of its steps reversed direction."""
+    return _second_tracking(legacy.TrackerState(*old, _count(old.rounds // 2), _count()))
+
+
+def _second_tracking(old: legacy.TrackerState) -> tracking.DriftState:
+    """The step size takes over the factor by which 0.3.0 multiplied the updates."""
+    fields = old._asdict()
+    multiplier = fields.pop("amplifier")
+    if multiplier is not None:
+        fields["slow"] = old.slow + math.log(2) * _field(multiplier, "doublings")
+    if old.trust is None:
+        fields["trust"] = jnp.ones_like(old.hint)
+    return tracking.DriftState(**fields)
+
+
 def _rate_state(
     old: Any, rate: Any, age: Any, path: Any, skips: Any, **known: Any
-) -> tuned.RateState:
+) -> tuned.SearchState:
     """Gives all leaves this rate and age, and an equal share of the path for each entry.
 
     Restored dictionaries may order the leaves in another way, so none can be told apart.
@@ -83,56 +99,60 @@ def _rate_state(
         path=rates.path + jnp.where(age > 0, path / max(optax.tree.size(offset), 1), 0),
         **known,
     )
-    multiplier = amplifier.resumed(old.hint > 0, rates.shared)
-    return tuned.RateState(old.base, offset, rates, old.hint, skips, multiplier)
+    return tuned.SearchState(old.base, offset, rates, old.hint, skips)
 
 
-def _first_tuned(old: legacy.TunedState) -> tuned.RateState:
+def _first_tuned(old: legacy.TunedState) -> tuned.SearchState:
     """Converts a 0.1.0 state, keeping its rate. The path is taken as distance/rate."""
     offset = _field(old.base, "offset")
     distance, work = _WHOLE.sum(jnp.abs, offset), _WHOLE.measure(offset).length
-    age, path = old.rounds // tuned.EVERY * tuned.EVERY, distance / old.rate
+    age, path = old.rounds // search.EVERY * search.EVERY, distance / old.rate
     return _rate_state(old, old.rate, age, path, _count(), work=work, farthest=distance)
 
 
-def _second_tuned(old: legacy.TunerState) -> tuned.RateState:
-    found = old.search
-    found = legacy.Search(**found) if isinstance(found, Mapping) else found
+def _second_tuned(old: legacy.TunerState) -> tuned.SearchState:
+    found = legacy.Search(**_fields(old.search))
     known = {name: getattr(found, name) for name in ("work", "debt", "farthest", "boost")}
-    age = found.reviews * tuned.EVERY
+    age = found.reviews * search.EVERY
     return _rate_state(old, found.rate, age, found.path, old.skips, **known)
 
 
-_REPLACED: dict[Any, Callable[[Any], Any]] = {
-    legacy.AdaptiveState: _adaptive,
-    legacy.TrackingState: _tracking,
+def _third_tuned(old: legacy.RateState) -> tuned.SearchState:
+    """The rates take over the factor by which 0.3.0 multiplied the updates."""
+    fields, factor = _fields(old.rates), jnp.exp2(_field(old.amplifier, "doublings"))
+    window = search.Recent(*(_field(fields["window"], x) for x in search.Recent._fields))
+    rates = search.Rates(**fields)._replace(window=window, path=fields["path"] / factor)
+    rates = search.scaled(rates, factor)
+    return tuned.SearchState(old.base, old.anchor, rates, old.hint, old.skips)
+
+
+def _second_adaptive(old: adaptive.ConvexState) -> adaptive.ConvexState:
+    """Fills in the fields that 0.2.0 lacked, for a run whose updates need no multiplier."""
+    hint = jnp.asarray(old.hint)
+    return old._replace(
+        amplifier=amplifier.resumed(hint > 0, hint),
+        lost=jnp.zeros_like(hint),
+        squares=jnp.zeros_like(hint) + old.rounds,
+    )
+
+
+_CONVERTERS: dict[Any, Callable[[Any], Any]] = {
+    legacy.AdaptiveState: _first_adaptive,
+    adaptive.ConvexState: _second_adaptive,
+    legacy.TrackingState: _first_tracking,
+    legacy.TrackerState: _second_tracking,
     legacy.TunedState: _first_tuned,
     legacy.TunerState: _second_tuned,
+    legacy.RateState: _third_tuned,
 }
-_EXTENDED = adaptive.ConvexState, tracking.TrackerState
-
-
-def _completed(state: Any) -> Any:
-    """Fills in the fields that 0.2.0 lacked, for a run whose updates need no multiplier."""
-    hint = jnp.asarray(state.hint)
-    added = {
-        "amplifier": amplifier.resumed(hint > 0, hint),
-        "lost": jnp.zeros_like(hint),
-        "squares": jnp.zeros_like(hint) + state.rounds,
-        "trust": jnp.ones_like(hint),
-    }
-    missing = (name for name in state._field_defaults if getattr(state, name) is None)
-    return state._replace(**{name: added[name] for name in missing})
 
 
 def _converted(old: Any) -> Any:
     """Today's state for one of any release. It may have leading axes from `vmap`."""
-    convert = _REPLACED.get(type(old), lambda x: x)
-    if type(old) in _REPLACED:
-        for _ in range(jnp.ndim(old.hint)):
-            convert = jax.vmap(convert)
-    new = convert(old)
-    return _completed(new) if isinstance(new, _EXTENDED) else new
+    convert = _CONVERTERS[type(old)]
+    for _ in range(jnp.ndim(old.hint)):
+        convert = jax.vmap(convert)
+    return convert(old)
 
 
 def _as_dictionaries(state: Any) -> Any:
@@ -145,13 +165,14 @@ def _as_dictionaries(state: Any) -> Any:
 
 def _old_kind(node: Any) -> Any:
     """The class of a recipe's state that is not in today's format, or else None."""
-    for kind in (*_REPLACED, *_EXTENDED):
-        if isinstance(node, kind):
-            return kind if kind in _REPLACED or node.amplifier is None else None
+    if isinstance(node, adaptive.ConvexState):
+        return adaptive.ConvexState if node.amplifier is None else None
+    if not isinstance(node, Mapping):
+        return type(node) if type(node) in _CONVERTERS else None
+    for kind in _CONVERTERS:
         required = set(kind._fields) - set(kind._field_defaults)
-        if isinstance(node, Mapping) and required == {
-            k for k in node if k in required or node[k] is not None
-        }:
+        names = {k for k in node if k in required or node[k] is not None}
+        if names == required or (kind is legacy.TrackerState and names == {*kind._fields}):
             return kind
     return None
 
@@ -167,7 +188,7 @@ def _is_boxed(node: Any) -> bool:
 
 def _upgraded(kind: Any, node: Any) -> Any:
     """A recipe's state in today's format, and in the same containers and boxes."""
-    fields = dict(node) if isinstance(node, Mapping) else node._asdict()
+    fields = _fields(node)
     box = fields["hint"]
     if _is_boxed(box):
         fields = jax.tree.map(lambda x: jax.tree.leaves(x)[0], fields, is_leaf=_is_boxed)
@@ -180,10 +201,10 @@ def _upgraded(kind: Any, node: Any) -> Any:
 def upgrade(state: optax.OptState) -> optax.OptState:
     """Converts a state that any release saved to today's format.
 
-    Only the states of `adaptive`, `tracking` and `tuned` from releases 0.1.0 and 0.2.0
-    need this. Everything else is returned as it is, so it is safe to call on any
-    checkpoint. The run goes on from the same parameters, with the step sizes that it had
-    learned.
+    The states of `tracking` and `tuned` up to release 0.3.0 need this, and those of
+    `adaptive` up to 0.2.0. Everything else is returned as it is, so it is safe to call on
+    any checkpoint. The run goes on from the same parameters, with the step sizes that it
+    had learned.
 
     Args:
         state: Any tree that holds optimizer states: unpickled, or as the nested

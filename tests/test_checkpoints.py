@@ -34,6 +34,11 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
 
 NAMES = {file_name(name): name for name in CATALOG}
 FILES = sorted(RELEASED.glob("*/*.msgpack"))
+AMPLIFIED = ["tracking", "tuned"]  # Their states of 0.3.0 hold a factor on the updates.
+OLD_RECIPES = [
+    *itertools.product(RECIPES, ["0.1.0", "0.2.0"]),
+    *itertools.product(AMPLIFIED, ["0.3.0"]),
+]
 
 
 @pytest.mark.skipif("dev" in pfmd.__version__, reason="A release records its checkpoints.")
@@ -46,7 +51,7 @@ def test_this_version_has_a_checkpoint_of_every_constructor():
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_a_released_checkpoint_opens_whole_and_continues(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
-    grown = name in RECIPES and file.parent.name in ("0.1.0", "0.2.0")
+    grown = (name, file.parent.name) in OLD_RECIPES
     upgraded = pfmd.upgrade(saved["run"])
     run = flax.serialization.from_state_dict(fresh(name), upgraded)
     unpickled = pfmd.upgrade(pickle.loads(file.with_suffix(".pickle").read_bytes()))
@@ -58,7 +63,7 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
             flax.serialization.from_state_dict(fresh(name), saved["run"])
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
-    if not grown or (file.parent.name != "0.1.0" and name != "tuned"):
+    if not grown or (name, file.parent.name) == ("adaptive", "0.2.0"):
         found = advance(name, run, HALF, along=saved["iterates"])[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
@@ -67,16 +72,17 @@ def old_recipe(name, version="0.1.0"):
     return pickle.loads((RELEASED / version / f"{name}.pickle").read_bytes())
 
 
-each_old_recipe = pytest.mark.parametrize(
-    ("name", "version"), list(itertools.product(RECIPES, ["0.1.0", "0.2.0"]))
-)
+each_old_recipe = pytest.mark.parametrize(("name", "version"), OLD_RECIPES)
 
 
 @each_old_recipe
 def test_without_upgrade_an_old_pickle_runs_or_asks_for_it(name, version):
     params, state = old_recipe(name, version)
     train = jax.jit(lambda s: step(build(name), params, s, optax.tree.ones_like(params))[0])
-    if version == "0.1.0" or name == "tuned":
+    if version == "0.3.0":
+        with pytest.warns(UserWarning, match=r"pfmd\.upgrade"):
+            chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
+    elif version == "0.1.0" or name == "tuned":
         with pytest.raises(AttributeError, match=r"pfmd\.upgrade"):
             train(state)
     else:
@@ -179,6 +185,27 @@ def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
     update = optax.chain(build(name), optax.scale(0.5)).update
     found, _ = descend(optax.GradientTransformation(lambda _: state, update), params, 1900)
     np.testing.assert_allclose(found["w"], 3, atol=0.02)
+
+
+@pytest.mark.parametrize("name", AMPLIFIED)
+@pytest.mark.parametrize("doublings", [-3, 6])
+def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
+    params, old = old_recipe(name, "0.3.0")
+
+    def distance(doublings):
+        multiplier = old.learner.amplifier._replace(doublings=np.float32(doublings))
+        state = old._replace(learner=old.learner._replace(amplifier=multiplier))
+        states = pfmd.upgrade(state), optax.EmptyState()
+        update = optax.chain(build(name), optax.scale(2.0**-doublings)).update
+        optimizer = optax.GradientTransformation(lambda _: states, update)
+        return [
+            optax.tree.norm(optax.tree.sub(descend(optimizer, params, n)[0], params))
+            for n in (1, 8)
+        ]
+
+    (first, later), plain = distance(doublings), distance(0)
+    np.testing.assert_allclose(first, plain[0], rtol=0.01)
+    np.testing.assert_allclose(later, plain[1], rtol=0.5)
 
 
 def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):

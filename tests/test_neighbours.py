@@ -145,7 +145,54 @@ def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
 
 
 @each_recipe
-def test_a_factor_is_cancelled_even_if_all_updates_were_blocked_for_long(name):
+def test_a_small_factor_converges_even_if_all_updates_were_blocked_for_long(name):
     later = optax.scale_by_schedule(lambda t: 0.01 * (t >= 1000))
     found, _ = descend(optax.chain(OPTIMIZERS[name](None, 0.9), later), jnp.ones(3), 2000)
+    np.testing.assert_allclose(found, 3, atol=0.01)
+
+
+@pytest.mark.parametrize("wrap", [pfmd.average, pfmd.clip_to_hints])
+def test_adaptive_meets_a_factor_from_inside_a_wrapper(wrap):
+    optimizer = optax.chain(wrap(pfmd.adaptive()), optax.scale(0.01))
+    np.testing.assert_allclose(descend(optimizer, jnp.ones(3), 1000)[0], 3, atol=0.01)
+
+
+def step_lengths(optimizer, params, steps=600):
+    """The longest step of each leaf's entries at each time, under a constant gradient."""
+
+    def step(carry, _):
+        updates, state = optimizer.update(optax.tree.ones_like(params), *carry[::-1])
+        longest = jax.tree.map(lambda x: abs(x).max(), updates)
+        return (optax.apply_updates(carry[0], updates), state), longest
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[1]
+
+
+def test_a_factor_on_one_leaf_does_not_lengthen_the_steps_of_another():
+    slower = optax.masked(optax.scale(0.01), {"large": True, "small": False})
+    optimizer = optax.chain(pfmd.tuned(optax.adam(1.0), max_rate=1e-3), slower)
+    found = step_lengths(optimizer, {"large": jnp.ones(1000), "small": jnp.ones(10)})
+    assert found["small"].max() == pytest.approx(1e-3, rel=0.02)
+    assert found["large"].max() == pytest.approx(1e-5, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "base", [optax.adam(1.0), optax.sgd(1.0, 0.9)], ids=["adam", "sgd"]
+)
+@pytest.mark.parametrize(
+    "factor",
+    [lambda t: jnp.where(t < 300, 0.01, 1), optax.linear_schedule(0, 1, 300)],
+    ids=["jump", "warm-up"],
+)
+def test_no_step_exceeds_that_of_the_base_at_max_rate_times_a_later_factor(base, factor):
+    later, params = optax.scale_by_schedule(factor), jnp.ones(10)
+    found = step_lengths(optax.chain(pfmd.tuned(base, max_rate=1e-3), later), params)
+    most = step_lengths(optax.chain(base, optax.scale(1e-3), later), params)
+    assert (found <= 1.01 * most).all()
+    np.testing.assert_allclose(found[-1], most[-1], rtol=0.01)
+
+
+def test_adaptive_recovers_when_a_small_factor_ends():
+    later = optax.scale_by_schedule(lambda t: jnp.where(t < 300, 0.01, 1))
+    found, _ = descend(optax.chain(pfmd.adaptive(), later), jnp.ones(3), 2000)
     np.testing.assert_allclose(found, 3, atol=0.01)

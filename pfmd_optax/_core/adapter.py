@@ -42,6 +42,10 @@ class Adapted(optax.GradientTransformationExtraArgs):
 
     learner: Learner | None = None
 
+    def around(self, wrapper: Learner) -> optax.GradientTransformationExtraArgs:
+        """The transformation of a wrapper that plays this learner's iterate."""
+        return adapt(wrapper)
+
     def __deepcopy__(self, memo: Any) -> "Adapted":
         return self
 
@@ -118,10 +122,9 @@ def _update(
 ) -> tuple[Tree, PipelineState]:
     blocks = learner.blocks
     start, old, record = backend.vary(state, blocks.independent_axes((updates, params)))
-    factor = None
     if params is not None:
         start = backend.when(record.steps == 0, lambda _: params, start)
-        old, start, factor = learner.follow(old, start, params)
+        old, start = learner.follow(old, start, params)
 
     if learner.dual(old) is not None:
         old, record = backend.gathered((old, record))
@@ -141,7 +144,7 @@ def _update(
 
     @traced_once
     def update(moving: jax.Array, like: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return moves.as_update(move(*leaves), factor, moving, like)
+        return moves.as_update(move(*leaves), moving, like)
 
     @traced_once
     def applied(offset: jax.Array, like: jax.Array, *leaves: jax.Array) -> jax.Array:

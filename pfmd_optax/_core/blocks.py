@@ -165,14 +165,10 @@ class Blocks:
         """This device's share of `sums`, for `over_devices` to complete."""
         return backend.totals(terms, _by_leaf(tree, *rest), derived=derived)
 
-    def leaf_sums(self, *passes: tuple[Terms, Sequence[Tree]]) -> list[jax.Array]:
-        """For each term of each pass over some trees, a vector of the leaves' sums.
-
-        All passes have the same number of terms, and share one collective.
-        """
-        rows = backend.leaf_totals([(terms, _by_leaf(*alike)) for terms, alike in passes])
-        totals = jnp.stack(self.over_devices([[x] for x in rows])[0])
-        return [column for part in jnp.split(totals, len(passes)) for column in part.T]
+    def leaf_sums(self, terms: Terms, tree: Tree, *rest: Tree) -> list[jax.Array]:
+        """For each term, a vector of the leaves' sums. All share one collective."""
+        rows = backend.leaf_totals(terms, _by_leaf(tree, *rest))
+        return list(jnp.stack(self.over_devices([[x] for x in rows])[0]).T)
 
     def over_devices(self, *groups: list[Parts]) -> list[list[jax.Array]]:
         """Completes groups of local sums, in one collective for each kind of split."""

@@ -1,6 +1,7 @@
 """Turns any Optax transformation into a learner."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,9 +48,8 @@ class Foreign(Learner):
         state: ForeignState,
         gradient: Vector,
         context: Context,
-        rates: Tree = None,
+        rescale: Callable[[Tree], Tree] = lambda updates: updates,
     ) -> tuple[ForeignState, Report]:
-        """A step, with each leaf of the update times its entry of `rates`, if any."""
         updates, inner = optax.with_extra_args_support(self.transformation).update(
             self.blocks.value(gradient),
             state.inner,
@@ -59,7 +59,7 @@ class Foreign(Learner):
         offset = jax.tree.map(
             lambda x, update: saturate(x + update, max_radius(x.dtype)),
             state.offset,
-            updates if rates is None else optax.tree.mul(rates, updates),
+            rescale(updates),
         )
         return ForeignState(inner, offset), Report()
 

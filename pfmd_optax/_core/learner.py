@@ -141,12 +141,9 @@ class Learner(abc.ABC):
         """
         return state, False
 
-    def follow(
-        self, state: Any, start: Tree, params: Tree
-    ) -> tuple[Any, Tree, jax.Array | None]:
+    def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
         """Updates the state and the start to match parameters that the user has changed.
 
-        The third result is a factor for the next update, or None. A learner with a bound
-        ignores such changes, so its next update undoes them.
+        A learner with a bound ignores such changes, so its next update undoes them.
         """
-        return state, start, None
+        return state, start

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from pfmd_optax._core.backend import by_platform, rounded
 from pfmd_optax._core.numerics import max_radius, reach, saturate
@@ -35,11 +36,8 @@ def increment(
     return jnp.where(move == 0, 0, rounded(param + move, gradient.dtype) - param)
 
 
-def as_update(
-    move: jax.Array, factor: jax.Array | None, moving: jax.Array, gradient: jax.Array
-) -> jax.Array:
-    """The move times the factor, in the gradient's dtype. It is 0 unless `moving`."""
-    move = move if factor is None else factor * move
+def as_update(move: jax.Array, moving: ArrayLike, gradient: jax.Array) -> jax.Array:
+    """The move in the gradient's dtype. It is 0 unless `moving`."""
     return jnp.where(moving, _within(move, gradient), 0).astype(gradient.dtype)
 
 

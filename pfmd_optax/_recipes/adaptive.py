@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context
@@ -24,12 +23,12 @@ from pfmd_optax._core.numerics import (
     root,
     square,
 )
-from pfmd_optax._recipes import amplifier, damping
+from pfmd_optax._recipes import amplifier, damping, gaps
 from pfmd_optax._recipes.amplifier import Amplifier
 from pfmd_optax._recipes.damping import Damping
-from pfmd_optax._recipes.gaps import gaps
+from pfmd_optax._recipes.gaps import Correction
 from pfmd_optax._recipes.legacy import AdaptiveState as AdaptiveState  # For pickles.
-from pfmd_optax._recipes.recipe import Correction, Recipe, undone
+from pfmd_optax._recipes.recipe import Recipe, undone
 from pfmd_optax._recipes.scales import next_spread
 
 _K = 3.0  # As in `static`.
@@ -42,6 +41,7 @@ _WARY_ROUNDS = 200  # For about this long, tails that look light are not trusted
 _LARGE = 2.0  # α shrinks where √V is above this many times its geometric mean.
 _LOSS_WINDOW = 50
 _FARTHEST = 2.0  # θ follows a gap to this many times the planned offset.
+_LONG_UPDATE = 16.0  # Few entries of an update are this many times the mean offset.
 _DECAY = 0.0012  # This much of a gap, as a share of the parameter, may be weight decay.
 
 
@@ -193,28 +193,43 @@ class _Adaptive(Recipe):
             squares=self.blocks.full(start),
         )
 
-    def corrections(self, state: ConvexState, params: Tree) -> list[Correction]:
-        """Rescales α and each θ to match the parameters."""
+    def follow(self, state: ConvexState, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        return gaps.close(
+            self,
+            functools.partial(self._corrections, params),
+            state,
+            start,
+            params,
+            slack=_LONG_UPDATE * amplifier.mean_distance(state.amplifier, start),
+            forced=amplifier.is_waiting(state.amplifier),
+        )
 
+    def _corrections(self, params: Tree, state: ConvexState) -> list[Correction]:
+        """Rescales α and each θ to match the parameters, and updates the amplifier."""
         alpha = shared_alpha(state.evidence)
         amplified = state.amplifier is not None and state.amplifier.doublings >= 1
         rescaled = traced_once(functools.partial(_rescaled, amplified))
 
-        def terms(*leaves: jax.Array) -> list[jax.Array]:
-            """What rescaling takes from θ², and θ² over its elasticity."""
-            pull, r, after = *leaves[2:4], rescaled(_FARTHEST, *leaves)
+        def terms(planned: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
+            """The amplifier's, what rescaling takes from θ², and θ² over its elasticity."""
+            pull, r, start, param = leaves
+            gap = gaps.gap(start, planned, param)
+            after = rescaled(_FARTHEST, planned, gap, *leaves)
             yielding = square(after) / _elasticity(divide(abs(pull), r))
-            return [product(pull - after, pull + after), yielding]
+            lengths = amplifier.terms(state.amplifier, planned, gap, start, param)
+            return [*lengths, product(pull - after, pull + after), yielding]
 
         def weigh(old: ConvexState, start: Tree) -> ConvexState:
             unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
-            trees = old.pull, old.root, start, params
-            new, sums = self.calibrate(old, start, params, terms, *trees, local=unit)
+            trees = _offsets(old), old.pull, old.root, start, params
+            parts = self.blocks.local_sums(terms, *trees)
+            lengths, sums = self.blocks.over_devices(parts[:3], parts[3:] + unit)
             lost, yielding = (divide(x, sums[2]) for x in sums[:2])
             expected = jnp.where(lost == 0, 0, _expected_loss(old))
             ratio = 1 + divide(expected - lost, old.evidence)
             slope = jnp.clip(divide(yielding, old.evidence * ratio), 0, 1 / 2)
-            return new._replace(
+            return old._replace(
+                amplifier=amplifier.update(old.amplifier, *lengths),
                 evidence=_settled(old.evidence, ratio, slope),
                 lost=jax.tree.map(lambda x: x + lost / _LOSS_WINDOW, old.lost),
             )
@@ -224,7 +239,7 @@ class _Adaptive(Recipe):
             planned = _offsets(state)
             leaves = (
                 planned,
-                gaps(start, planned, params),
+                gaps.gaps(start, planned, params),
                 state.pull,
                 state.root,
                 start,
@@ -334,4 +349,4 @@ def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    return adapt(_Adaptive(Blocks("global", axis_name)))
+    return amplifier.amplified(_Adaptive(Blocks("global", axis_name)))

@@ -1,17 +1,21 @@
-"""Cancels a constant factor that a later transformation applies to a recipe's updates.
+"""Cancels a constant factor that a later transformation applies to `adaptive`'s updates.
 
-A recipe follows the parameters' actual movement, so after `optax.scale(0.01)` it would
-conclude that 99% of each step was undone. We measure the factor when the parameters first
-move, and multiply the updates by its inverse. After that the multiplier only moves toward
-1, so a decaying schedule or a constraint still slows the run. Lengths are L1 norms.
+`adaptive` has no learning rate that could rise to meet the factor. After a later
+`optax.scale(0.01)` it would conclude that 99% of each step was undone, and stall. We
+measure the factor when the parameters first move, and multiply the updates by its inverse.
+After that the multiplier only moves toward 1, so a decaying schedule or a constraint still
+slows the run. Lengths are L1 norms.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from pfmd_optax._core import moves, trees
+from pfmd_optax._core.adapter import Adapted, adapt
+from pfmd_optax._core.learner import Learner
 from pfmd_optax._core.numerics import Tree, divide, product
 
 # Factors from 16 down to 1/256 are cancelled in full. `mechanize` starts from a far smaller
@@ -23,7 +27,7 @@ _LONGEST, _VISIBLE = 1 / 4, 2.0**-14
 
 
 class Amplifier(NamedTuple):
-    """The multiplier of a recipe's updates.
+    """The multiplier of the updates.
 
     Attributes:
         doublings: Its logarithm to base 2.
@@ -46,8 +50,26 @@ def resumed(has_moved: jax.Array, like: jax.Array) -> Amplifier:
     return Amplifier(jnp.zeros_like(like), near, jnp.copy(near))
 
 
-def factor(state: Amplifier | None) -> jax.Array | None:
-    return None if state is None else jnp.exp2(state.doublings)
+class _Amplified(Adapted):
+    def around(self, wrapper: Learner) -> optax.GradientTransformationExtraArgs:
+        return amplified(wrapper)
+
+
+def amplified(learner: Learner) -> optax.GradientTransformationExtraArgs:
+    """The learner as a transformation, with updates times the multiplier in its state."""
+    plain = adapt(learner)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        updates, state = plain.update(updates, state, params, **extra)
+        found = next(trees.find(state, Amplifier), None)
+        if params is None or found is None:
+            return updates, state
+        factor = jnp.exp2(found.doublings)
+        return jax.tree.map(lambda x: moves.as_update(factor * x, True, x), updates), state
+
+    transformation = _Amplified(plain.init, update)
+    transformation.learner = learner
+    return transformation
 
 
 def is_waiting(state: Amplifier | None) -> jax.Array | bool:

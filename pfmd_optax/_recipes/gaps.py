@@ -3,12 +3,24 @@
 They come from a later transformation in the chain, or from the user's own edits.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core.backend import traced_once
-from pfmd_optax._core.numerics import Tree, product
+from pfmd_optax._core.backend import if_needed, in_order, traced_once
+from pfmd_optax._core.learner import Learner
+from pfmd_optax._core.numerics import Tree
+
+Correction = Callable[[Any, Tree], Any]  # From a state and the start to a state.
+
+# `mechanize` shrinks the first updates until they round to nothing, and then waits for a
+# move. So if no parameter has moved by the first of these steps, the step size doubles in
+# each, up to this share of the parameters' size. After the last it starts over.
+PROBES, LONGEST_PROBE = range(260, 280), 1 / 4
 
 
 def has_gap(
@@ -35,11 +47,39 @@ def gaps(start: Tree, offset: Tree, params: Tree) -> Tree:
     return jax.tree.map(traced_once(gap), start, offset, params)
 
 
-def real_offset(start: Tree, offset: Tree, params: Tree) -> Tree:
-    """The parameters' offset, or 0 where it has the opposite sign to the planned one."""
+def is_probe(step: jax.Array) -> jax.Array:
+    return (step >= PROBES.start) & (step < PROBES.stop)
 
-    def leaf(start: jax.Array, planned: jax.Array, param: jax.Array) -> jax.Array:
-        real = planned + gap(start, planned, param)
-        return jnp.where(product(real, jnp.sign(planned)) < 0, 0, real)
 
-    return jax.tree.map(traced_once(leaf), start, offset, params)
+def close(
+    learner: Learner,
+    corrections: Callable[[Any], Sequence[Correction]],
+    state: Any,
+    start: Tree,
+    params: Tree,
+    slack: ArrayLike,
+    forced: jax.Array | bool = False,
+) -> tuple[Any, Tree]:
+    """Applies the `corrections(state)`, and shifts the start by what they leave of the gap.
+
+    A CPU does so only if there is a gap, or if it is `forced`. An entry that lands near
+    zero keeps the rounding of the update that led there, and `slack` bounds such an update.
+    """
+    blocks = learner.blocks
+
+    def has_any_gap() -> jax.Array:
+        def edits(start: jax.Array, offset: jax.Array, param: jax.Array) -> list[jax.Array]:
+            return [has_gap(start, offset, param, slack).astype(state.hint.dtype)]
+
+        planned = blocks.value(learner.iterate(state))
+        return (blocks.sums(edits, start, planned, params)[0] > 0) | forced
+
+    def shift(state: Any, start: Tree) -> tuple[Any, Tree]:
+        offset = blocks.value(learner.iterate(state))
+        return state, optax.tree.add(start, gaps(start, offset, params))
+
+    def absorb(old: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        own = (lambda x, f=f: (f(*x), x[1]) for f in corrections(old[0]))
+        return in_order(old, *own, lambda x: shift(*x))
+
+    return if_needed(has_any_gap, absorb, (state, start), params)

@@ -1,5 +1,6 @@
 """The recipes' states in earlier releases. Pickles and `upgrade` need them."""
 
+import warnings
 from typing import Any, NamedTuple, NoReturn
 
 
@@ -8,6 +9,17 @@ def _ask_for_upgrade(state: Any, name: str) -> NoReturn:
         f"This {type(state).__name__} is from an earlier release, and has no `{name}`. "
         "Convert it first: `state = pfmd.upgrade(state)`."
     )
+
+
+def warn_if_amplified(state: Any) -> None:
+    """For `tuned` and `tracking`, which can run on a state of 0.3.0 but for this field."""
+    if getattr(state, "amplifier", None) is not None:
+        warnings.warn(
+            f"This {type(state).__name__} is from release 0.3.0. If a later transformation "
+            "scales its updates, their length will jump. Convert it first: "
+            "`state = pfmd.upgrade(state)`.",
+            stacklevel=2,
+        )
 
 
 class AdaptiveState(NamedTuple):
@@ -24,7 +36,7 @@ class AdaptiveState(NamedTuple):
 
 
 class TrackingState(NamedTuple):
-    """Of 0.1.0. Each field means what it does in `TrackerState`."""
+    """Of 0.1.0. Each field means what it does in `DriftState`."""
 
     offset: Any
     spread: Any
@@ -38,6 +50,25 @@ class TrackingState(NamedTuple):
     rounds: Any
 
     __getattr__ = _ask_for_upgrade  # type: ignore[misc]
+
+
+class TrackerState(NamedTuple):
+    """Of 0.3.0, and of 0.2.0 without the last two. `amplifier` multiplied the updates."""
+
+    offset: Any
+    spread: Any
+    normalized: Any
+    trace: Any
+    own: Any
+    slow: Any
+    fast: Any
+    agreement_spread: Any
+    hint: Any
+    rounds: Any
+    turns: Any
+    skips: Any
+    amplifier: Any = None
+    trust: Any = None
 
 
 class TunedState(NamedTuple):
@@ -80,3 +111,24 @@ class TunerState(NamedTuple):
     skips: Any
 
     __getattr__ = _ask_for_upgrade  # type: ignore[misc]
+
+
+class Window(NamedTuple):
+    """Of 0.3.0. It is a `Recent` with one more field."""
+
+    steps: Any
+    slope: Any
+    score: Any
+    noise: Any
+    gaps: Any
+
+
+class RateState(NamedTuple):
+    """Of 0.3.0. `amplifier` multiplied the updates, and `rates` holds a `Window`."""
+
+    base: Any
+    anchor: Any
+    rates: Any
+    hint: Any
+    skips: Any
+    amplifier: Any

@@ -10,15 +10,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core.numerics import divide, hypot, product, root
-from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for it here.
+from pfmd_optax._recipes import gaps
+from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for them here.
+from pfmd_optax._recipes.legacy import Window as Window
 
+EVERY = 5  # A review costs as much as a step. Over an odd period, a zigzag does not cancel.
 _FASTEST = 0.25  # The most that a rate's logarithm rises in a step.
 _GAIN = 2.0  # From evidence to the shared rate's logarithm.
 _CHANCE = 1.5  # A smaller t-statistic of the evidence is taken for chance.
 _CAUTION = 2.2  # The parameters' size over the length of a random walk with our steps.
 _HORIZON = 300.0  # That walk is this many steps longer than the run so far.
+_STRIDE = 2.0  # The shared rate rises only to steps of this many times −⟨g, w⟩/‖g‖₁.
 _LEAST_SIZE = 0.1  # The size that we assume for parameters that start near zero.
 _AGREEMENT = 0.4  # A leaf's own rate rises while −g and δ agree by more than this.
 _BOOST_POWER = 20  # The boost may grow as this power of the distance.
@@ -26,7 +32,7 @@ _BOOST_WINDOW = 2000.0  # It fades in this many steps, or a long run would blow 
 
 
 class Sums(NamedTuple):
-    """Sums over the entries that have left the start, with one value for each leaf."""
+    """Sums over the entries that have moved, with one value for each leaf."""
 
     descent: jax.Array  # −⟨g, δ⟩
     work: jax.Array  # ⟨|g|, |δ|⟩
@@ -36,18 +42,24 @@ class Sums(NamedTuple):
     entries: jax.Array
 
 
-def move_terms(g: jax.Array, w: jax.Array, delta: jax.Array) -> list[jax.Array]:
-    """The terms of the first three `Sums`."""
-    g = jnp.where(w == 0, 0, g)
-    return [-product(g, delta), abs(g) * abs(delta), abs(g)]
+def terms(
+    g: jax.Array, w: jax.Array, anchor: jax.Array, start: jax.Array
+) -> list[jax.Array]:
+    """One leaf's terms of the `Sums`. An entry with a gradient counts as having moved."""
+    # The masks are numbers, since a TPU would store a boolean one between two passes.
+    g, counted = jnp.sign(abs(w)) * g, jnp.sign(abs(w) + abs(g))
+    delta, size = w - anchor, jnp.minimum(abs(start), jnp.finfo(start.dtype).max)
+    return [
+        -product(g, delta),
+        abs(g) * abs(delta),
+        abs(g),
+        abs(w),
+        counted * size,
+        counted,
+    ]
 
 
-def size_terms(w: jax.Array, start: jax.Array) -> list[jax.Array]:
-    """The terms of the last three."""
-    return [abs(w), jnp.where(w == 0, 0, abs(start)), (w != 0).astype(w.real.dtype)]
-
-
-class Window(NamedTuple):
+class Recent(NamedTuple):
     """What the steps since the last review have seen.
 
     Attributes:
@@ -55,14 +67,12 @@ class Window(NamedTuple):
         slope: The sum of −⟨g, w⟩. If it is positive, longer steps would have done better.
         score: The sum of −⟨g, w⟩/‖g‖.
         noise: The root of the sum of those terms' squares.
-        gaps: The L1 norm of the changes that later transformations made to the steps.
     """
 
     steps: jax.Array
     slope: jax.Array
     score: jax.Array
     noise: jax.Array
-    gaps: jax.Array
 
 
 class Rates(NamedTuple):
@@ -76,7 +86,7 @@ class Rates(NamedTuple):
         shared: The rate that a leaf gets with no evidence of its own.
         work: The sum of ⟨|g|, |δ|⟩, which is the most that −⟨g, w⟩ is likely to be.
         debt: Evidence against a rise, at most 0, to be made up before the next one.
-        score: As in `Window`, for the whole run, with w in units of its L1 norm.
+        score: As in `Recent`, for the whole run, with w in units of its L1 norm.
         noise: Likewise.
         farthest: The largest L1 norm of w.
         boost: The factor on the gradients that the base sees, 1 or more.
@@ -94,7 +104,7 @@ class Rates(NamedTuple):
     noise: jax.Array
     farthest: jax.Array
     boost: jax.Array
-    window: Window
+    window: Recent
 
 
 def begin(rates: jax.Array) -> Rates:
@@ -102,7 +112,7 @@ def begin(rates: jax.Array) -> Rates:
     shared = rates[0]
     fields = {name: jnp.zeros_like(shared) for name in Rates._fields}
     fields |= {name: jnp.zeros_like(rates) for name in ("age", "path", "gradients")}
-    window = Window(*(jnp.zeros_like(shared) for _ in Window._fields))
+    window = Recent(*(jnp.zeros_like(shared) for _ in Recent._fields))
     return Rates._make(fields.values())._replace(
         of_leaves=rates, shared=shared, boost=jnp.ones_like(shared), window=window
     )
@@ -126,17 +136,46 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
     )
 
 
-def first_step_share(step: jax.Array, start: jax.Array) -> jax.Array:
-    """The factor, at most 1, that brings a first step of this size under the ceiling."""
-    longest = hypot(start, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
-    return divide(longest, jnp.maximum(step, longest))
+def decide(
+    old: Rates, sums: Sums, first_rate: ArrayLike
+) -> tuple[Rates, jax.Array, jax.Array]:
+    """The next rates, whether δ starts anew, and a limit on the next step's entries.
+
+    Until the first review it is called at every step, and corrects the first rate.
+    """
+    seen, first = old.window.steps, old.farthest == 0
+    steps = jnp.where(seen > EVERY, 1, seen)
+    size = divide(jnp.sum(sums.start), jnp.sum(sums.entries))
+    limits = jnp.finfo(size.dtype)
+
+    # A later transformation may have shrunk the steps until they round to nothing.
+    rounding = 4 * limits.eps * jnp.sum(sums.start)
+    stuck = first & (seen > EVERY) & (jnp.sum(sums.distance) <= rounding)
+    probing, given_up = stuck & gaps.is_probe(seen), stuck & (seen == gaps.PROBES.stop)
+    factor = jnp.where(given_up, jnp.minimum(divide(first_rate, old.shared), 1), 1)
+    factor = jnp.where(probing, 2, factor)
+
+    # For SGD, `first_rate` can be far too high. A step that was cut hides by how much.
+    ceiling = hypot(size, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
+    step = divide(_mean_move(sums), steps)
+    too_long = first & ~stuck & (step > ceiling)
+    waiting = scaled(old, jnp.where(too_long, divide(ceiling, step) ** 4, factor))
+    waiting = waiting._replace(window=optax.tree.scale(~too_long, old.window))
+    longest = jnp.maximum(2 * ceiling, jnp.where(probing, gaps.LONGEST_PROBE * size, 0))
+
+    # A base such as `MultiSteps` gives zero updates, so wait until it has moved.
+    ready = (seen >= EVERY) & (jnp.sum(sums.work) > 0) & ~stuck & ~too_long
+    rates = optax.tree.where(ready, _review(old, sums, steps), waiting)
+    return rates, (seen >= EVERY) | too_long, jnp.where(first & ~ready, longest, limits.max)
 
 
-def review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
+def _mean_move(sums: Sums) -> jax.Array:
+    moves = sums.entries * divide(sums.work, sums.gradient)
+    return divide(jnp.sum(moves), jnp.sum(sums.entries, where=sums.work > 0))
+
+
+def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     """The next rates, from the sums of a move δ that took this many steps."""
-    # Steps that were cut or delayed count at their planned length, and so as less evidence.
-    move = jnp.sum(sums.entries * divide(sums.work, sums.gradient))
-    sums = sums._replace(work=sums.work * (1 + divide(old.window.gaps, move)))
     new = _accumulated(old, sums, steps)
     # Near 1 for a leaf that is far from its start, beside the start's size.
     travel = divide(sums.distance, hypot(sums.start, sums.distance))
@@ -197,6 +236,10 @@ def _shared_rate(
     rate = old.shared * jnp.where((before > 0) & (walk > before), divide(before, walk), 1)
     size = hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
     ceiling = divide(hypot(size, _LEAST_SIZE * travel), _CAUTION * walk)
+    # Steps longer than the progress made so far have not been shown to help.
+    progress = divide(divide(old.window.slope, old.window.steps), jnp.sum(sums.gradient))
+    update_size = _mean(new, sums, sums.entries * divide(new.path, root(new.age)))
+    ceiling = jnp.minimum(ceiling, _STRIDE * divide(progress, update_size))
     return jnp.maximum(rate, jnp.minimum(rate * jnp.exp(rise), ceiling))
 
 

@@ -23,11 +23,11 @@ from pfmd_optax._core.numerics import (
     saturate,
     square,
 )
-from pfmd_optax._recipes import amplifier
-from pfmd_optax._recipes.amplifier import Amplifier
-from pfmd_optax._recipes.gaps import gaps, real_offset
-from pfmd_optax._recipes.legacy import TrackingState as TrackingState  # For pickles.
-from pfmd_optax._recipes.recipe import Correction, Recipe, undone
+from pfmd_optax._recipes import gaps, legacy
+from pfmd_optax._recipes.gaps import Correction
+from pfmd_optax._recipes.legacy import TrackerState as TrackerState  # For pickles.
+from pfmd_optax._recipes.legacy import TrackingState as TrackingState
+from pfmd_optax._recipes.recipe import Recipe, undone
 from pfmd_optax._recipes.scales import running_spread
 
 _ENTRIES = Blocks("coordinate")
@@ -41,6 +41,7 @@ _LOG_RANGE = 25.0
 # A gap below this share of a parameter may be weight decay. Steps must grow to resist a
 # decay, and must not grow against a constraint.
 _BLOCKED = 0.01
+_LONG_UPDATE = 64.0  # Few entries of an update are this many times the shared step size.
 _OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
 
@@ -62,7 +63,7 @@ _FAST = _Member(gain=0.06, leak=0.0125)
 _OWN = _Member(gain=0.033, leak=0.0)
 
 
-class TrackerState(NamedTuple):
+class DriftState(NamedTuple):
     """The state of `tracking`.
 
     Attributes:
@@ -78,7 +79,6 @@ class TrackerState(NamedTuple):
         rounds: The number of non-zero gradients seen.
         turns: How many of them disagreed with the last few.
         skips: The steps in a row that were skipped.
-        amplifier: The multiplier of the updates.
         trust: The weight of the next agreement, below 1 if the last step lagged its plan.
     """
 
@@ -94,15 +94,14 @@ class TrackerState(NamedTuple):
     rounds: jax.Array
     turns: jax.Array
     skips: jax.Array
-    amplifier: Amplifier | None = None
-    trust: jax.Array | None = None
+    trust: jax.Array
 
 
-def _step_size(state: TrackerState, own: jax.Array) -> jax.Array:
+def _step_size(state: DriftState, own: ArrayLike) -> jax.Array:
     return _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
 
 
-def _moved(state: TrackerState, share: ArrayLike) -> Tree:
+def _moved(state: DriftState, share: ArrayLike) -> Tree:
     def step(offset: jax.Array, own: jax.Array, normalized: jax.Array) -> jax.Array:
         return saturate(
             offset - share * _step_size(state, own) * normalized, max_radius(own.dtype)
@@ -111,7 +110,7 @@ def _moved(state: TrackerState, share: ArrayLike) -> Tree:
     return jax.tree.map(step, state.offset, state.own, state.normalized)
 
 
-def _move(state: TrackerState) -> TrackerState:
+def _move(state: DriftState) -> DriftState:
     trace = optax.tree.add_scale(state.normalized, _TRACE_KEEP, state.trace)
     return state._replace(offset=_moved(state, 1.0), trace=trace)
 
@@ -130,12 +129,18 @@ def _corrected(
     return trace - saturate(jnp.where(blocked, gap, 0) / size, 2 * _LARGEST)
 
 
+def _real_offset(start: jax.Array, planned: jax.Array, param: jax.Array) -> jax.Array:
+    """The parameter's offset, or 0 where it has the opposite sign to the planned one."""
+    real = planned + gaps.gap(start, planned, param)
+    return jnp.where(product(real, jnp.sign(planned)) < 0, 0, real)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Tracking(Recipe):
     blocks: Blocks
 
-    def init(self, start: Tree) -> TrackerState:
-        return TrackerState(
+    def init(self, start: Tree) -> DriftState:
+        return DriftState(
             offset=optax.tree.zeros_like(start),
             spread=_ENTRIES.full(start),
             normalized=optax.tree.zeros_like(start),
@@ -148,46 +153,62 @@ class _Tracking(Recipe):
             rounds=jnp.zeros((), jnp.int32),
             turns=jnp.zeros((), jnp.int32),
             skips=jnp.zeros((), jnp.int32),
-            amplifier=amplifier.begin(self.blocks.full(start)),
             trust=self.blocks.full(start, 1.0),
         )
 
-    def corrections(self, state: TrackerState, params: Tree) -> list[Correction]:
+    def follow(self, state: DriftState, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        legacy.warn_if_amplified(state)
+        corrections = functools.partial(self._corrections, params)
+        slack = _LONG_UPDATE * _step_size(state, 0.0)
+        return gaps.close(self, corrections, state, start, params, slack)
+
+    def _corrections(self, params: Tree, state: DriftState) -> list[Correction]:
         """Keeps the step sizes from growing on steps that were blocked, cut or delayed."""
 
-        def correct(old: TrackerState, start: Tree) -> TrackerState:
-            leaves = old.trace, old.normalized, gaps(start, old.offset, params), params
+        def correct(old: DriftState, start: Tree) -> DriftState:
+            leaves = old.trace, old.normalized, gaps.gaps(start, old.offset, params), params
             sizes = jax.tree.map(functools.partial(_step_size, old), old.own)
             return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
 
-        def weigh(old: TrackerState, start: Tree) -> TrackerState:
-            def terms(_: Any, gap: jax.Array, own: jax.Array, planned: jax.Array) -> Any:
-                real = planned - gap / _step_size(old, own)
-                moved = abs(real) > abs(planned) / 100
-                return product(real, planned), jnp.where(moved, square(planned), 0)
-
-            new, (along, whole) = self.calibrate(
-                old, start, params, terms, old.own, old.normalized
+        def terms(own: jax.Array, planned: jax.Array, *place: jax.Array) -> Any:
+            (start, _, param), gap = place, gaps.gap(*place)
+            real = planned - gap / _step_size(state, own)
+            moved = abs(real) > abs(planned) / 100
+            return (
+                product(real, planned),
+                jnp.where(moved, square(planned), 0),
+                jnp.where(param == start, 0, abs(param - start)),
+                jnp.where(gap == 0, 0, gaps.LONGEST_PROBE / 2 * abs(start) - abs(gap)),
             )
+
+        def weigh(old: DriftState, start: Tree) -> DriftState:
+            leaves = old.own, old.normalized, start, old.offset, params
+            along, whole, distance, room = self.blocks.sums(terms, *leaves)
             # The share of the last step that was applied, apart from frozen coordinates.
             share = jnp.where(whole > 0, divide(along, whole), 1)
             trust = root(jnp.clip(2 * share, 0, 1))
-            return new._replace(trust=jax.tree.map(lambda x: x * trust, old.trust))
+            probing = (distance == 0) & (room > 0) & gaps.is_probe(old.rounds)
+            given_up = (distance == 0) & (old.rounds == gaps.PROBES.stop)
+            return old._replace(
+                trust=jax.tree.map(lambda x: x * trust, old.trust),
+                slow=jnp.where(given_up, 0, old.slow + math.log(2) * probing),
+            )
 
-        def move(old: TrackerState, start: Tree) -> TrackerState:
-            return old._replace(offset=real_offset(start, old.offset, params))
+        def move(old: DriftState, start: Tree) -> DriftState:
+            real = traced_once(_real_offset)
+            return old._replace(offset=jax.tree.map(real, start, old.offset, params))
 
         return [correct, weigh, move]
 
     def advance(
-        self, state: TrackerState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> TrackerState:
+        self, state: DriftState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> DriftState:
         blocks, ratio = self.blocks, divide(state.hint, hint)
         gradient = blocks.in_units(gradient, hint)
         moving = blocks.norm(gradient) > 0
         rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
 
-        def normalize(state: TrackerState) -> TrackerState:
+        def normalize(state: DriftState) -> DriftState:
             spread = jax.tree.map(
                 lambda x, g: running_spread(ratio * x, g, rounds, None, _LARGEST**-2),
                 state.spread,
@@ -198,7 +219,7 @@ class _Tracking(Recipe):
 
         return in_order(state, normalize, self._adjust, _move)
 
-    def _adjust(self, state: TrackerState) -> TrackerState:
+    def _adjust(self, state: DriftState) -> DriftState:
         """Raises the step size if the gradient agrees with the last few, or lowers it."""
         total, most = self.blocks.sums(
             _agreements, state.normalized, state.trace, derived=False
@@ -207,11 +228,14 @@ class _Tracking(Recipe):
             state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW, 0.0
         )
         turns = jnp.where(total < 0, optax.safe_increment(state.turns), state.turns)
-        boost = _SEARCH * divide(total, most) ** 4 / (turns + 1.0)
+        unanimity = divide(total, most) ** 4
+        boost = _SEARCH * unanimity / (turns + 1.0)
         boost += _SETTLING / (state.rounds + _SETTLING_ROUNDS)
-        trust = 1.0 if state.trust is None else state.trust
+        trust = 1.0 if state.trust is None else state.trust  # A pickle of 0.2.0 has none.
         agreement = trust * saturate(total / spread, 3)
-        unit_trace = optax.tree.scale(trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace)
+        unit_trace = optax.tree.scale(
+            trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace
+        )
         own = jax.tree.map(_OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace))
         return state._replace(
             agreement_spread=spread,
@@ -224,8 +248,8 @@ class _Tracking(Recipe):
         )
 
     def retreat(
-        self, state: TrackerState, attempt: jax.Array, context: Context
-    ) -> TrackerState:
+        self, state: DriftState, attempt: jax.Array, context: Context
+    ) -> DriftState:
         """Undoes part of the last step, and forgets the gradients that led to it."""
         state = state._replace(slow=state.slow - jnp.where(attempt == 1, math.log(2), 0))
         return state._replace(
@@ -234,7 +258,7 @@ class _Tracking(Recipe):
             turns=state.turns + (attempt == 1),
         )
 
-    def iterate(self, state: TrackerState) -> Vector:
+    def iterate(self, state: DriftState) -> Vector:
         return unmeasured(state.offset)
 
 

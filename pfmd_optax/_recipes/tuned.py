@@ -1,6 +1,7 @@
 """The recipe for neural networks and other non-convex models."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,22 +11,23 @@ import optax
 
 from pfmd_optax._core import checks, trees
 from pfmd_optax._core.adapter import adapt, initialized
-from pfmd_optax._core.backend import traced_once, when
+from pfmd_optax._core.backend import in_order, traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context, Learner
-from pfmd_optax._core.numerics import Tree, divide, saturate
-from pfmd_optax._recipes import amplifier, recipe, search
-from pfmd_optax._recipes.amplifier import Amplifier
-from pfmd_optax._recipes.gaps import real_offset
-from pfmd_optax._recipes.legacy import TunedState as TunedState  # Pickles look for it here.
+from pfmd_optax._core.numerics import Tree, divide, product, saturate
+from pfmd_optax._recipes import gaps, legacy, recipe, search
+from pfmd_optax._recipes.legacy import RateState as RateState  # For pickles.
+from pfmd_optax._recipes.legacy import TunedState as TunedState
 from pfmd_optax._recipes.legacy import TunerState as TunerState
-from pfmd_optax._recipes.recipe import Correction, Recipe
-from pfmd_optax._recipes.search import Rates, Sums
+from pfmd_optax._recipes.recipe import Recipe
+from pfmd_optax._recipes.search import EVERY, Rates, Sums
 from pfmd_optax._reductions.wrapper import PassThrough
 
-EVERY = 5  # A review costs as much as a step. Over an odd period, a zigzag does not cancel.
+# A gap may change the move since the last review by a factor in this range. The rest of it
+# is taken for an edit, which says nothing about the rates.
+_SHORTEST, _LONGEST = 0.001, 16.0
 _OWN_ITERATE = tuple(
     getattr(optax.contrib, f"{name}State")
     for name in ("COCOB", "Madgrad", "Mechanic", "SAM", "ScheduleFree")
@@ -33,7 +35,7 @@ _OWN_ITERATE = tuple(
 )
 
 
-class RateState(NamedTuple):
+class SearchState(NamedTuple):
     """The state of `tuned`.
 
     Attributes:
@@ -42,7 +44,6 @@ class RateState(NamedTuple):
         rates: The learning rates, and what sets them.
         hint: The largest norm of a clipped gradient so far.
         skips: The steps in a row that were skipped.
-        amplifier: The multiplier of the updates.
     """
 
     base: ForeignState
@@ -50,7 +51,6 @@ class RateState(NamedTuple):
     rates: Rates
     hint: jax.Array
     skips: jax.Array
-    amplifier: Amplifier
 
 
 def _follows(learner: Learner) -> bool:
@@ -60,14 +60,25 @@ def _follows(learner: Learner) -> bool:
     return isinstance(learner, Recipe)
 
 
-def _with_offset(state: RateState, offset: Tree) -> RateState:
+def _with_offset(state: SearchState, offset: Tree) -> SearchState:
     return state._replace(base=state.base._replace(offset=offset))
 
 
-def _carried(anchor: jax.Array, planned: jax.Array, real: jax.Array) -> jax.Array:
-    """Shifts the anchor by the user's edit: any move beyond twice the planned one."""
-    move = real - anchor
-    return anchor + (move - saturate(move, 2 * abs(planned - anchor)))
+def _followed(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
+    return offset + gaps.gap(start, offset, param)
+
+
+def _carried(least: jax.Array, *leaves: jax.Array) -> jax.Array:
+    """The anchor, shifted by the part of the gap that is not a shorter or longer move."""
+    start, offset, param, anchor = leaves
+    gap, planned = gaps.gap(start, offset, param), offset - anchor
+    way, length = jnp.sign(planned), abs(planned)
+    along = jnp.clip(product(way, gap), (least - 1) * length, (_LONGEST - 1) * length)
+    return anchor + (gap - way * along)
+
+
+def _scaled(update: jax.Array, rate: jax.Array, longest: jax.Array) -> jax.Array:
+    return saturate(rate * update, longest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +92,7 @@ class _Tuned(Recipe):
     def reads(self) -> set[str]:
         return self.base.reads
 
-    def init(self, start: Tree) -> RateState:
+    def init(self, start: Tree) -> SearchState:
         with initialized() as learners:
             base = self.base.init(start)
         if not all(map(_follows, learners)):
@@ -99,67 +110,62 @@ class _Tuned(Recipe):
                     stacklevel=4,
                 )
                 break
-        return RateState(
+        return SearchState(
             base=base,
             anchor=optax.tree.zeros_like(start),
             rates=self._limited(search.begin(self._leaves.full(start, self.first_rate))),
             hint=self.blocks.full(start),
             skips=jnp.zeros((), jnp.int32),
-            amplifier=amplifier.begin(self.blocks.full(start)),
         )
 
     @property
     def _leaves(self) -> Blocks:
         return Blocks("leaf", self.blocks.axis_name)
 
-    def corrections(self, state: RateState, params: Tree) -> list[Correction]:
-        def carry(state: RateState, start: Tree) -> RateState:
-            planned = state.base.offset
-            moves = state.anchor, planned, real_offset(start, planned, params)
-            return state._replace(anchor=jax.tree.map(traced_once(_carried), *moves))
+    def follow(self, state: SearchState, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        legacy.warn_if_amplified(state)
 
-        def move(state: RateState, start: Tree) -> RateState:
-            return _with_offset(state, real_offset(start, state.base.offset, params))
+        def carry(state: SearchState) -> SearchState:
+            leaves = start, state.base.offset, params, state.anchor
+            # Steps that are delayed look short. After an overshoot they count in full.
+            least = jnp.where(state.rates.debt < 0, 1, _SHORTEST)
+            carried = functools.partial(traced_once(_carried), least)
+            return state._replace(anchor=jax.tree.map(carried, *leaves))
 
-        def weigh(state: RateState, start: Tree) -> RateState:
-            def terms(planned: jax.Array, gap: jax.Array, anchor: jax.Array) -> Any:
-                moved = jnp.minimum(abs(gap), abs(planned - anchor))
-                return [jnp.where(planned + gap == 0, 0, moved)]
+        def move(state: SearchState) -> SearchState:
+            leaves = start, state.base.offset, params
+            return _with_offset(state, jax.tree.map(traced_once(_followed), *leaves))
 
-            state, (gaps,) = self.calibrate(state, start, params, terms, state.anchor)
-            window = state.rates.window
-            window = window._replace(gaps=window.gaps + gaps)
-            return state._replace(rates=state.rates._replace(window=window))
-
-        return [weigh, carry, move]
+        return in_order(state, carry, move), start
 
     def advance(
-        self, state: RateState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> RateState:
+        self, state: SearchState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> SearchState:
         unit = self.blocks.in_units(gradient, hint)
         norm = self.blocks.norm(unit)
         slope = -unit.factor * jnp.nan_to_num(self.blocks.dot(unit.tree, state.base.offset))
         rates = search.observe(state.rates, slope, norm, divide(state.hint, hint))
         room = jnp.where(norm > 0, divide(1, norm), rates.boost)
         rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, room)))
-
-        due = (norm > 0) & (rates.window.steps >= EVERY)
-        state = when(
-            due, lambda x: self._review(x, unit, context.start), state._replace(rates=rates)
-        )
         # A gradient within this factor of the hint has not shrunk, and needs no boost.
         boost = jnp.where(rates.boost > recipe.GROWTH, rates.boost, 1)
-        base, _ = self.base.step(
-            state.base,
-            self.blocks.scale(gradient, boost),
-            context.indirect(),
-            self._leaves.spread(state.rates.of_leaves, context.start),
+
+        # Until the first review, each step takes the sums, to limit its length.
+        due = (norm > 0) & ((rates.window.steps >= EVERY) | (rates.farthest == 0))
+        anchor, rates, longest = when(
+            due,
+            lambda x: self._review(state.base.offset, x[0], x[1], unit, context.start),
+            (state.anchor, rates, jnp.full_like(hint, jnp.finfo(hint.dtype).max)),
         )
-        return when(
-            (state.hint == 0) & (norm > 0),
-            lambda x: self._shorten_first_step(x, context.start),
-            state._replace(base=base),
-        )
+
+        def rescale(updates: Tree) -> Tree:
+            scaled = traced_once(_scaled)
+            own = self._leaves.spread(rates.of_leaves, updates)
+            return jax.tree.map(lambda *x: scaled(*x, longest), updates, own)
+
+        boosted = self.blocks.scale(gradient, boost)
+        base, _ = self.base.step(state.base, boosted, context.indirect(), rescale)
+        return state._replace(base=base, anchor=anchor, rates=rates)
 
     def _limited(self, rates: Rates) -> Rates:
         """Applies `max_rate`. A boost lengthens the steps of SGD, so it counts too."""
@@ -174,36 +180,27 @@ class _Tuned(Recipe):
         boost = jnp.minimum(rates.boost, jnp.maximum(divide(most, jnp.max(of_leaves)), 1))
         return rates._replace(of_leaves=of_leaves, shared=shared, boost=boost)
 
-    def _review(self, state: RateState, gradient: Vector, start: Tree) -> RateState:
-        def move_terms(g: jax.Array, w: jax.Array, anchor: jax.Array) -> list[jax.Array]:
-            return search.move_terms(gradient.factor * g, w, w - anchor)
+    def _review(
+        self, offset: Tree, anchor: Tree, old: Rates, gradient: Vector, start: Tree
+    ) -> tuple[Tree, Rates, jax.Array]:
+        """The next anchor and rates, and the limit on each entry of the next step."""
 
-        offset, window = state.base.offset, state.rates.window
-        moves = move_terms, (gradient.tree, offset, state.anchor)
-        sums = Sums(*self.blocks.leaf_sums(moves, (search.size_terms, (offset, start))))
-        # A base such as `MultiSteps` gives zero updates, so wait until it has moved.
-        ready = jnp.sum(sums.work) > 0
-        steps = jnp.where(window.steps > EVERY, 1, window.steps)
-        rates = search.review(state.rates, sums, steps)
-        return state._replace(
-            anchor=optax.tree.where(ready, offset, state.anchor),
-            rates=optax.tree.where(ready, self._limited(rates), state.rates),
-        )
+        def terms(g: jax.Array, *place: jax.Array) -> list[jax.Array]:
+            return search.terms(gradient.factor * g, *place)
 
-    def _shorten_first_step(self, state: RateState, start: Tree) -> RateState:
-        """Limits the first step. With a base like SGD, `first_rate` can be too large."""
-        *totals, count = self.blocks.sums(search.size_terms, state.base.offset, start)
-        share = search.first_step_share(*(divide(x, count) for x in totals))
-        state = _with_offset(state, optax.tree.scale(share, state.base.offset))
-        return state._replace(rates=search.scaled(state.rates, share))
+        sums = Sums(*self.blocks.leaf_sums(terms, gradient.tree, offset, anchor, start))
+        rates, restart, longest = search.decide(old, sums, self.first_rate)
+        return optax.tree.where(restart, offset, anchor), self._limited(rates), longest
 
-    def retreat(self, state: RateState, attempt: jax.Array, context: Context) -> RateState:
+    def retreat(
+        self, state: SearchState, attempt: jax.Array, context: Context
+    ) -> SearchState:
         """Returns to the anchor, with half the rates."""
         halve = (attempt == 1) & (state.rates.shared > 2 * jnp.finfo(attempt.dtype).tiny)
         rates = search.scaled(state.rates, jnp.where(halve, 0.5, 1))
         return _with_offset(state, state.anchor)._replace(rates=rates)
 
-    def iterate(self, state: RateState) -> Vector:
+    def iterate(self, state: SearchState) -> Vector:
         return self.base.iterate(state.base)
 
 
@@ -220,7 +217,8 @@ def tuned(
     multiplied by a rate, which `diagnostics` shows. The rates change every fifth step:
 
     1. A shared rate rises exponentially while longer steps would have lowered the loss.
-       Near the initial parameters, that signal must stand out from its noise.
+       Near the initial parameters, that signal must stand out from its noise. A step
+       may not become much longer than the distance that has been covered downhill.
     2. Otherwise it falls as AdaGrad's does. It never rises so high that a random walk
        with such steps would go farther than the parameters' own size.
     3. A leaf that is unfrozen late warms up to the shared rate.

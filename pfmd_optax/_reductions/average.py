@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import trees
-from pfmd_optax._core.adapter import PipelineState, adapt
+from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
@@ -53,12 +53,12 @@ class _Average(PassThrough):
 
     def follow(
         self, state: AverageState, start: Tree, params: Tree
-    ) -> tuple[AverageState, Tree, jax.Array | None]:
-        state, moved, factor = super().follow(state, start, params)
+    ) -> tuple[AverageState, Tree]:
+        state, moved = super().follow(state, start, params)
         if moved is start:
-            return state, start, factor
+            return state, start
         shift = where_finite(start, optax.tree.sub(start, moved))
-        return state._replace(mean=optax.tree.add(state.mean, shift)), moved, factor
+        return state._replace(mean=optax.tree.add(state.mean, shift)), moved
 
 
 def average(
@@ -83,7 +83,7 @@ def average(
         >>> print(params, pfmd.averaged_params(state))
         3.0 1.0
     """
-    return adapt(_Average(as_learner("inner", inner, axis_name=axis_name)))
+    return _Average(as_learner("inner", inner, axis_name=axis_name)).adapted(inner)
 
 
 def averaged_params(state: optax.OptState) -> Tree:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import AxisName, Norm, Scalars, Vector
 from pfmd_optax._core.foreign import as_learner
@@ -97,4 +96,4 @@ def clip_to_hints(
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    return adapt(ClipToHints(as_learner("inner", inner, norm, axis_name)))
+    return ClipToHints(as_learner("inner", inner, norm, axis_name)).adapted(inner)

@@ -5,8 +5,10 @@ import functools
 from typing import Any
 
 import jax
+import optax
 from jax.typing import ArrayLike
 
+from pfmd_optax._core.adapter import Adapted, adapt
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.learner import Context, Learner
 from pfmd_optax._core.numerics import Tree
@@ -42,8 +44,10 @@ class PassThrough(Wrapper):
         inner, moved = self.inner.skip(state.inner, skipped, context)
         return state._replace(inner=inner), moved
 
-    def follow(
-        self, state: Any, start: Tree, params: Tree
-    ) -> tuple[Any, Tree, jax.Array | None]:
-        inner, start, factor = self.inner.follow(state.inner, start, params)
-        return state._replace(inner=inner), start, factor
+    def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        inner, start = self.inner.follow(state.inner, start, params)
+        return state._replace(inner=inner), start
+
+    def adapted(self, inner: Any) -> optax.GradientTransformationExtraArgs:
+        """The wrapper as a transformation, given the one that it wraps."""
+        return inner.around(self) if isinstance(inner, Adapted) else adapt(self)

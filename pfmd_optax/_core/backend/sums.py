@@ -74,32 +74,38 @@ def _names(axes: Iterable[Any]) -> list[str]:
     return sorted(map(str, axes))
 
 
-def _rows(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
-    """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array."""
+def _rows(terms: _Terms, leaves: _Leaves, at_once: int | None = None) -> list[jax.Array]:
+    """Each leaf's sums, for a CPU. Leaves take turns, so all share a temporary array.
 
-    def waiting(terms: _Terms, last: jax.Array, *arrays: jax.Array) -> jax.Array:
-        stacked = jnp.where(jnp.isnan(last[0]), 0, jnp.stack(terms(*_flat(arrays))))
-        return jnp.sum(stacked, axis=range(1, stacked.ndim))
+    That array holds all of a leaf's terms, or `at_once` of them.
+    """
+
+    @traced_once
+    def waiting(last: jax.Array, *arrays: jax.Array) -> jax.Array:
+        found, parts = list(terms(*_flat(arrays))), [last]
+        while found:
+            some, found = found[:at_once], found[at_once or len(found) :]
+            stacked = jnp.where(jnp.isnan(parts[-1][-1]), 0, jnp.stack(some))
+            parts.append(jnp.sum(stacked, axis=range(1, stacked.ndim)))
+        return jnp.concatenate(parts[1:])
 
     rows = []
     last: dict[Any, jax.Array] = collections.defaultdict(lambda: jnp.zeros(1))
-    for terms, leaves in passes:
-        summed = traced_once(functools.partial(waiting, terms))
-        for arrays in leaves:
-            axes = frozenset(map(versions.varying_axes, arrays))
-            last[axes] = summed(last[axes], *arrays)
-            rows.append(last[axes])
+    for arrays in leaves:
+        axes = frozenset(map(versions.varying_axes, arrays))
+        last[axes] = waiting(last[axes], *arrays)
+        rows.append(last[axes])
     return rows
 
 
-def leaf_totals(passes: Sequence[tuple[_Terms, _Leaves]]) -> list[jax.Array]:
-    """For each pass and each of its leaves, a vector with the sum of each term."""
+def leaf_totals(terms: _Terms, leaves: _Leaves) -> list[jax.Array]:
+    """For each leaf, a vector with the sum of each term."""
 
     def plain() -> list[jax.Array]:
-        summed = [(traced_once(functools.partial(_sums, f)), x) for f, x in passes]
-        return [jnp.stack(f(*arrays)) for f, leaves in summed for arrays in leaves]
+        summed = traced_once(functools.partial(_sums, terms))
+        return [jnp.stack(summed(*arrays)) for arrays in leaves]
 
-    return by_platform(lambda: _rows(passes), plain)
+    return by_platform(lambda: _rows(terms, leaves, at_once=3), plain)
 
 
 def totals(
@@ -117,7 +123,7 @@ def totals(
         return [_total_by_axes(column) for column in columns]
 
     def in_turn() -> list[list[jax.Array]]:
-        parts = _total_by_axes(_rows([(terms, leaves)]))
+        parts = _total_by_axes(_rows(terms, leaves))
         return [list(column) for column in zip(*parts, strict=True)]
 
     return by_platform(in_turn, plain) if derived and len(leaves) > 1 else plain()
