@@ -141,6 +141,10 @@ class Learner(abc.ABC):
         """
         return state, False
 
+    def is_running_away(self, state: Any, moved: jax.Array) -> jax.Array | bool:
+        """Whether an update of length `moved` shows that the run diverges."""
+        return False
+
     def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
         """Updates the state and the start to match parameters that the user has changed.
 

@@ -125,6 +125,7 @@ def measured(
     blocks, dtype, (distance, moved) = learner.blocks, gradient_norm.dtype, lengths
     narrow = [reach(x) < max_radius(dtype) for x in jax.tree.leaves(like)]
     at_limit = distance > 0.99 * max_radius(dtype)
+    at_limit |= learner.is_running_away(state, moved)
     if any(narrow):
         leaves = map(jax.tree.leaves, (blocks.value(learner.iterate(state)), like))
         pairs = itertools.compress(zip(*leaves, strict=True), narrow)

@@ -32,8 +32,10 @@ from pfmd_optax._recipes.scales import running_spread
 
 _ENTRIES = Blocks("coordinate")
 _FIRST_STEP = 0.002
-_AGREEMENT_WINDOW = 10
-_TRACE_KEEP = 0.75
+_AGREEMENT_WINDOW = 1000  # Long enough to hold the rare gradients that balance the rest.
+# With no noise, gradients fade faster than that window forgets. A zigzag must still count.
+_LEAST_DISAGREEMENT = 0.15
+_FIRST_LEAK, _LEAST_LEAK, _MOST_LEAK = 0.03, 0.02, 0.25  # Of the trace.
 _LARGEST = 4.0  # The largest normalized gradient.
 _SEARCH = 0.5  # The slow term's extra gain while all coordinates agree, until steps turn.
 _SETTLING, _SETTLING_ROUNDS = 3.0, 15.0  # Its extra gain in any case, which fades as 1/t.
@@ -70,7 +72,7 @@ class DriftState(NamedTuple):
         offset: The iterate.
         spread: Each coordinate's root mean square of gradients.
         normalized: The last gradient over its spread.
-        trace: A sum of the normalized gradients that forgets within a few steps.
+        trace: A sum of the normalized gradients that forgets in 4 to 50 steps.
         own: Each coordinate's term of the step size's logarithm.
         slow: The shared term that never forgets.
         fast: The shared term that follows a change and fades.
@@ -101,6 +103,16 @@ def _step_size(state: DriftState, own: ArrayLike) -> jax.Array:
     return _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
 
 
+def _trace_keep(state: DriftState) -> jax.Array:
+    """The trace's decay. The shorter the steps are, the longer it remembers.
+
+    Over a few steps, correlated data can make gradients disagree however short the steps
+    are, and the step size would fall without end. Over many, their mean prevails.
+    """
+    leak = _FIRST_LEAK * jnp.exp(state.slow + state.fast)
+    return 1 - jnp.clip(leak, _LEAST_LEAK, _MOST_LEAK)
+
+
 def _moved(state: DriftState, share: ArrayLike) -> Tree:
     def step(offset: jax.Array, own: jax.Array, normalized: jax.Array) -> jax.Array:
         return saturate(
@@ -111,7 +123,7 @@ def _moved(state: DriftState, share: ArrayLike) -> Tree:
 
 
 def _move(state: DriftState) -> DriftState:
-    trace = optax.tree.add_scale(state.normalized, _TRACE_KEEP, state.trace)
+    trace = optax.tree.add_scale(state.normalized, _trace_keep(state), state.trace)
     return state._replace(offset=_moved(state, 1.0), trace=trace)
 
 
@@ -232,9 +244,10 @@ class _Tracking(Recipe):
         boost = _SEARCH * unanimity / (turns + 1.0)
         boost += _SETTLING / (state.rounds + _SETTLING_ROUNDS)
         trust = 1.0 if state.trust is None else state.trust  # A pickle of 0.2.0 has none.
-        agreement = trust * saturate(total / spread, 3)
+        highest = jnp.where(total < 0, -_LEAST_DISAGREEMENT * unanimity, 3)
+        agreement = trust * jnp.clip(total / spread, -3, highest)
         unit_trace = optax.tree.scale(
-            trust * (1 - _TRACE_KEEP**2) ** 0.5, state.trace
+            trust * root(1 - _trace_keep(state) ** 2), state.trace
         )
         own = jax.tree.map(_OWN.step, state.own, _ENTRIES.dot(state.normalized, unit_trace))
         return state._replace(
@@ -258,6 +271,10 @@ class _Tracking(Recipe):
             turns=state.turns + (attempt == 1),
         )
 
+    def is_running_away(self, state: DriftState, moved: jax.Array) -> jax.Array:
+        """Whether the shared term is at its limit, or some coordinate's own is near it."""
+        return (state.slow >= _LOG_RANGE) | (moved > _step_size(state, 0.8 * _LOG_RANGE))
+
     def iterate(self, state: DriftState) -> Vector:
         return unmeasured(state.offset)
 
@@ -273,7 +290,8 @@ def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     step size is the exponential of three sums of the agreement between this gradient
     and the last few: one that never forgets, one that forgets in about 80 steps, and
     one for each coordinate. The first grows fast until the steps begin to reverse. A
-    gradient is clipped to twice the largest so far.
+    gradient is clipped to twice the largest so far. If a step size ever nears its limit,
+    `diagnostics` counts the step as `saturated`.
 
     Multiplying all gradients by a positive constant does not change its iterates. It has
     no regret bound. `proven_tracking` is the nearest learner that has one.

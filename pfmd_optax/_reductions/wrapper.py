@@ -44,6 +44,9 @@ class PassThrough(Wrapper):
         inner, moved = self.inner.skip(state.inner, skipped, context)
         return state._replace(inner=inner), moved
 
+    def is_running_away(self, state: Any, moved: jax.Array) -> jax.Array | bool:
+        return self.inner.is_running_away(state.inner, moved)
+
     def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
         inner, start = self.inner.follow(state.inner, start, params)
         return state._replace(inner=inner), start
