@@ -1,6 +1,5 @@
 """Converts the states of earlier releases."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -79,7 +78,15 @@ def _second_tracking(old: legacy.TrackerState) -> tracking.DriftState:
     fields = old._asdict()
     multiplier = fields.pop("amplifier")
     if multiplier is not None:
-        fields["slow"] = old.slow + math.log(2) * _field(multiplier, "doublings")
+        factor = jnp.exp2(_field(multiplier, "doublings"))
+        # The coordinates' own terms fade while steps are shortened, so move their mean.
+        mean = optax.tree.sum(old.own) / max(optax.tree.size(old.own), 1)
+        mean = jnp.where(factor > 1, mean, 0)
+        fields["own"] = jax.tree.map(lambda x: x - mean, old.own)
+        fields["slow"] = old.slow + mean + jnp.log(factor)
+        # The trace holds the applied share of each planned step.
+        fields["trace"] = optax.tree.scale(1 / factor, old.trace)
+        fields["agreement_spread"] = old.agreement_spread / factor
     if old.trust is None:
         fields["trust"] = jnp.ones_like(old.hint)
     return tracking.DriftState(**fields)
@@ -121,8 +128,9 @@ def _third_tuned(old: legacy.RateState) -> tuned.SearchState:
     """The rates take over the factor by which 0.3.0 multiplied the updates."""
     fields, factor = _fields(old.rates), jnp.exp2(_field(old.amplifier, "doublings"))
     window = search.Recent(*(_field(fields["window"], x) for x in search.Recent._fields))
-    rates = search.Rates(**fields)._replace(window=window, path=fields["path"] / factor)
-    rates = search.scaled(rates, factor)
+    # A shortened step may count in full, and a jump in the path would lower the rates.
+    path = fields["path"] / jnp.minimum(factor, 1)
+    rates = search.scaled(search.Rates(**fields)._replace(window=window, path=path), factor)
     return tuned.SearchState(old.base, old.anchor, rates, old.hint, old.skips)
 
 

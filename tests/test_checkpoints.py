@@ -190,22 +190,32 @@ def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
 @pytest.mark.parametrize("name", AMPLIFIED)
 @pytest.mark.parametrize("doublings", [-3, 6])
 def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
-    params, old = old_recipe(name, "0.3.0")
+    """In 0.3.0 it took the steps of a run with no factor."""
+    old_params, old = old_recipe(name, "0.3.0")
+    noise = np.random.default_rng(0).normal(size=(1500, 7)).astype("f")
 
-    def distance(doublings):
-        multiplier = old.learner.amplifier._replace(doublings=np.float32(doublings))
-        state = old._replace(learner=old.learner._replace(amplifier=multiplier))
-        states = pfmd.upgrade(state), optax.EmptyState()
-        update = optax.chain(build(name), optax.scale(2.0**-doublings)).update
-        optimizer = optax.GradientTransformation(lambda _: states, update)
-        return [
-            optax.tree.norm(optax.tree.sub(descend(optimizer, params, n)[0], params))
-            for n in (1, 8)
-        ]
+    def run(optimizer, carry, noise):
+        def body(carry, z):
+            z = {"w": z[:6].reshape(2, 3), "b": z[6]}
+            new = step(optimizer, *carry, jax.tree.map(lambda p, z: p - 3 + z, carry[0], z))
+            return new, optax.tree.norm(optax.tree.sub(new[0], carry[0]))
 
-    (first, later), plain = distance(doublings), distance(0)
-    np.testing.assert_allclose(first, plain[0], rtol=0.01)
-    np.testing.assert_allclose(later, plain[1], rtol=0.5)
+        return jax.lax.scan(body, carry, noise)
+
+    # A state in the old format that has settled.
+    (params, state), _ = run(build(name), (old_params, pfmd.upgrade(old)), noise[:1000])
+    fields = state.learner._asdict()
+    if name == "tuned":
+        window = type(old.learner.rates.window)(*fields["rates"].window, gaps=np.float32(0))
+        fields["rates"] = fields["rates"]._replace(window=window)
+    multiplier = old.learner.amplifier._replace(doublings=np.float32(doublings))
+    saved = state._replace(learner=type(old.learner)(**fields, amplifier=multiplier))
+
+    chain = optax.chain(build(name), optax.scale(2.0**-doublings))
+    _, found = run(chain, (params, (pfmd.upgrade(saved), optax.EmptyState())), noise[1000:])
+    _, plain = run(build(name), (params, state), noise[1000:])
+    assert 0.8 < found[:10].mean() / plain[:10].mean() < 1.25
+    assert 0.5 < found.mean() / plain.mean() < 2
 
 
 def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):

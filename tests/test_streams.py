@@ -102,3 +102,14 @@ def test_diagnostics_show_a_runaway(wrap):
 
     assert diagnosed(0.5).saturated == 0
     assert diagnosed(2.0).saturated > 0
+
+
+def test_with_no_noise_it_stays_at_the_optimum():
+    def error(start, curvature):
+        run = pfmd.regret.play(
+            pfmd.tracking(), start, jnp.zeros(2000), lambda w, _: curvature @ (w - 3) ** 2
+        )
+        return run.losses[1000:].max()
+
+    problems = seeds(lambda rng: (rng.normal(size=7), 10 ** rng.uniform(-1, 1, 7)), 10)
+    assert (jax.vmap(error)(*problems) < 1e-8).all()
