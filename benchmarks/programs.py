@@ -21,7 +21,6 @@ _EXCHANGE = re.compile(r" (all-\w+|collective-\w+|reduce-scatter)(?:-start)?\(")
 class Counts(NamedTuple):
     conditionals: int
     loops: int
-    reductions: int
     collectives: int
 
 
@@ -58,7 +57,7 @@ def _count(function: Any, arguments: Any, platform: str) -> Counts:
     )
     functions = {x.attributes["sym_name"].value: x for x in module.body.operations}
     seen = collections.Counter(_operations(functions["main"], functions))
-    names = "case", "while", "reduce", "all_reduce"
+    names = "case", "while", "all_reduce"
     return Counts(*(seen[f"stablehlo.{name}"] for name in names))
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
 from pfmd_optax._recipes.legacy import RateState, TunedState, TunerState
 from pfmd_optax._recipes.tuned import SearchState
+
+_TunedState = SearchState | RateState | TunerState | TunedState
 
 
 class Diagnostics(NamedTuple):
@@ -55,7 +57,7 @@ def _fold(combine: Callable[..., Any], items: Iterable[Any], field: str) -> jax.
     return functools.reduce(combine, (jnp.asarray(getattr(x, field)) for x in items))
 
 
-def _rates(state: Any) -> tuple[jax.Array, Tree]:
+def _rates(state: _TunedState) -> tuple[jax.Array, Tree]:
     """The median rate and the tree of rates. The state may have leading axes."""
     offset = state.base.offset
     if isinstance(state, (TunerState, TunedState)):
@@ -107,8 +109,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         kind = type(state).__name__
         raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
     every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
-    kinds = SearchState, RateState, TunerState, TunedState
-    rates = [_rates(x) for x in trees.find(state, kinds)]
+    rates = [_rates(x) for x in trees.find(state, get_args(_TunedState))]
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),

@@ -17,13 +17,14 @@ from pfmd_optax._core import moves, trees
 from pfmd_optax._core.adapter import Adapted, adapt
 from pfmd_optax._core.learner import Learner
 from pfmd_optax._core.numerics import Tree, divide, product
+from pfmd_optax._recipes.gaps import LONGEST_PROBE
 
 # Factors from 16 down to 1/256 are cancelled in full. `mechanize` starts from a far smaller
 # one, and never settles unless it has to raise that itself.
 _FEWEST, _MOST = -4.0, 8.0
-# While nothing moves, updates rise to the first share of the parameters' size. If that does
-# not help, they fall to the second, which survives rounding after any such factor.
-_LONGEST, _VISIBLE = 1 / 4, 2.0**-14
+# While nothing moves, updates rise to `LONGEST_PROBE`. If that does not help, they fall to
+# this share of the parameters' size, which survives rounding after any such factor.
+_VISIBLE = 2.0**-14
 
 
 class Amplifier(NamedTuple):
@@ -91,7 +92,7 @@ def terms(
     """One leaf's terms of the sums that `update` takes. Frozen entries add no distance."""
     moved = param != start
     length = abs(planned) * (1 if state is None else jnp.exp2(state.doublings))
-    share = _LONGEST if state is None else jnp.where(state.farthest < 0, _VISIBLE, _LONGEST)
+    share = jnp.where(state is not None and state.farthest < 0, _VISIBLE, LONGEST_PROBE)
     real = jnp.maximum(abs(planned) + product(jnp.sign(planned), gap), 0)
     return [
         jnp.where(moved, abs(planned), 0),

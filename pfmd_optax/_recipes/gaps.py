@@ -43,6 +43,11 @@ def gap(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
 gap.defjvp(lambda x, dx: (gap(*x), dx[2] - dx[0] - dx[1]))
 
 
+def followed(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
+    """The offset that the parameter really has."""
+    return offset + gap(start, offset, param)
+
+
 def gaps(start: Tree, offset: Tree, params: Tree) -> Tree:
     return jax.tree.map(traced_once(gap), start, offset, params)
 

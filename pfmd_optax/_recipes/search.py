@@ -146,14 +146,7 @@ def decide(
     seen, first = old.window.steps, old.farthest == 0
     steps = jnp.where(seen > EVERY, 1, seen)
     size = divide(jnp.sum(sums.start), jnp.sum(sums.entries))
-    limits = jnp.finfo(size.dtype)
-
-    # A later transformation may have shrunk the steps until they round to nothing.
-    rounding = 4 * limits.eps * jnp.sum(sums.start)
-    stuck = first & (seen > EVERY) & (jnp.sum(sums.distance) <= rounding)
-    probing, given_up = stuck & gaps.is_probe(seen), stuck & (seen == gaps.PROBES.stop)
-    factor = jnp.where(given_up, jnp.minimum(divide(first_rate, old.shared), 1), 1)
-    factor = jnp.where(probing, 2, factor)
+    stuck, probing, factor = _probe(old, sums, first_rate)
 
     # For SGD, `first_rate` can be far too high. A step that was cut hides by how much.
     ceiling = hypot(size, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
@@ -166,7 +159,18 @@ def decide(
     # A base such as `MultiSteps` gives zero updates, so wait until it has moved.
     ready = (seen >= EVERY) & (jnp.sum(sums.work) > 0) & ~stuck & ~too_long
     rates = optax.tree.where(ready, _review(old, sums, steps), waiting)
-    return rates, (seen >= EVERY) | too_long, jnp.where(first & ~ready, longest, limits.max)
+    longest = jnp.where(first & ~ready, longest, jnp.finfo(size.dtype).max)
+    return rates, (seen >= EVERY) | too_long, longest
+
+
+def _probe(old: Rates, sums: Sums, first_rate: ArrayLike) -> tuple[jax.Array, ...]:
+    """Whether all steps rounded to nothing, whether to probe, and the rate's factor."""
+    seen = old.window.steps
+    rounding = 4 * jnp.finfo(seen.dtype).eps * jnp.sum(sums.start)
+    stuck = (old.farthest == 0) & (seen > EVERY) & (jnp.sum(sums.distance) <= rounding)
+    probing, given_up = stuck & gaps.is_probe(seen), stuck & (seen == gaps.PROBES.stop)
+    back = jnp.where(given_up, jnp.minimum(divide(first_rate, old.shared), 1), 1)
+    return stuck, probing, jnp.where(probing, 2, back)
 
 
 def _mean_move(sums: Sums) -> jax.Array:

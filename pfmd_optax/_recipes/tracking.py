@@ -143,7 +143,7 @@ def _corrected(
 
 def _real_offset(start: jax.Array, planned: jax.Array, param: jax.Array) -> jax.Array:
     """The parameter's offset, or 0 where it has the opposite sign to the planned one."""
-    real = planned + gaps.gap(start, planned, param)
+    real = gaps.followed(start, planned, param)
     return jnp.where(product(real, jnp.sign(planned)) < 0, 0, real)
 
 

@@ -64,10 +64,6 @@ def _with_offset(state: SearchState, offset: Tree) -> SearchState:
     return state._replace(base=state.base._replace(offset=offset))
 
 
-def _followed(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
-    return offset + gaps.gap(start, offset, param)
-
-
 def _carried(least: jax.Array, *leaves: jax.Array) -> jax.Array:
     """The anchor, shifted by the part of the gap that is not a shorter or longer move."""
     start, offset, param, anchor = leaves
@@ -134,7 +130,7 @@ class _Tuned(Recipe):
 
         def move(state: SearchState) -> SearchState:
             leaves = start, state.base.offset, params
-            return _with_offset(state, jax.tree.map(traced_once(_followed), *leaves))
+            return _with_offset(state, jax.tree.map(traced_once(gaps.followed), *leaves))
 
         return in_order(state, carry, move), start
 
