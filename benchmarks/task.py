@@ -64,8 +64,9 @@ class Task:
         draws = [self.draw(np.random.default_rng(seed)) for seed in range(self.seeds)]
         return jax.tree.map(jnp.asarray, draws)
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
+        """Kept after `runs` is freed, since a shared program may be traced again."""
         return int(self.runs[0].steps)
 
 
