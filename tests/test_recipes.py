@@ -103,6 +103,18 @@ def test_noise_does_not_drive_the_tuned_rate_up():
     assert run.observed[-1] < run.observed[1000]
 
 
+def test_the_rate_rises_only_once_the_progress_is_as_long_as_half_a_step():
+    """The slope stands out at once over so many entries, but each is mostly noise."""
+    gradients = 0.1 + jax.random.normal(jax.random.key(0), (100, 20_000))
+    rates = pfmd.regret.play(
+        pfmd.tuned(optax.adam(1.0)),
+        jnp.ones(20_000),
+        gradients,
+        observe=lambda _, state: pfmd.diagnostics(state).learning_rate,
+    ).observed
+    assert rates[20] < 1.1e-4 and rates[-1] > 1e-2
+
+
 def test_tuned_reports_the_rate_that_it_applies():
     _, state = descend(pfmd.tuned(optax.sgd(0.5)), jnp.ones(2), 30)
     found = pfmd.diagnostics(state)
