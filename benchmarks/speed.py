@@ -18,6 +18,7 @@ import optax
 
 import pfmd_optax as pfmd
 from benchmarks import literal, report
+from pfmd_optax._learners.dynamic import step_sizes
 
 HORIZON = 65_536
 HEADER = ["", "ms a step", "median", "mean", "state", "temporary", "compile, s", "compile"]
@@ -26,12 +27,16 @@ Rows = list[list[str]]
 
 
 def ours(**axes: Any) -> Optimizers:
+    def member(eta: jax.Array) -> optax.GradientTransformation:
+        return pfmd.dynamic_fixed(1.0, eta, epsilon=1 / 8, **axes)
+
     return {
         "adam": optax.adam(1e-3),
         "static": pfmd.static(1.0, **axes),
         "scale_free": pfmd.scale_free(**axes),
         "static, coordinate": pfmd.static(1.0, norm="coordinate", **axes),
         "dynamic": pfmd.dynamic(1.0, HORIZON, **axes),
+        "add(grid)": pfmd.add(pfmd.grid(member, step_sizes(HORIZON))),
         "lazy(dynamic, 8)": pfmd.lazy(pfmd.dynamic(8.0, HORIZON, **axes), 8),
         "proven": pfmd.proven(**axes),
         "proven(shared)": pfmd.proven(shared=True, **axes),

@@ -31,6 +31,7 @@ from pfmd_optax._reductions.add import add
 from pfmd_optax._reductions.average import average, averaged_params
 from pfmd_optax._reductions.clipping import clip_to_hints
 from pfmd_optax._reductions.constrain import constrain
+from pfmd_optax._reductions.grid import grid
 from pfmd_optax._reductions.incremental import incremental
 from pfmd_optax._reductions.lazy import lazy
 from pfmd_optax._reductions.leash import leash
@@ -55,6 +56,7 @@ __all__ = [
     "dynamic",
     "dynamic_fixed",
     "dynamic_regularizer",
+    "grid",
     "hinted",
     "incremental",
     "lazy",

@@ -27,7 +27,8 @@ class Diagnostics(NamedTuple):
 
     Attributes:
         steps: The steps taken, not counting skipped ones.
-        clipped: The steps in which a gradient or a guess was clipped.
+        clipped: The steps in which a gradient or a guess was clipped, or a penalty's
+            derivative was negative or NaN.
         skipped: The steps dropped for a gradient, guess or hint that was not finite.
         saturated: The steps whose iterate was capped to prevent overflow, or in which
             a step size of `tracking` was near its limit. The run has probably diverged.
@@ -55,6 +56,11 @@ class Diagnostics(NamedTuple):
 
 def _fold(combine: Callable[..., Any], items: Iterable[Any], field: str) -> jax.Array:
     return functools.reduce(combine, (jnp.asarray(getattr(x, field)) for x in items))
+
+
+def _over_members(runs: int, tree: Tree) -> Tree:
+    """The largest values of a grid's members, whose axes follow the `runs` of `vmap`."""
+    return jax.tree.map(lambda x: jnp.max(x, tuple(range(runs, jnp.ndim(x)))), tree)
 
 
 def _rates(state: _TunedState) -> tuple[jax.Array, Tree]:
@@ -104,12 +110,16 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         2 1 1
     """
     state = trees.unwrap(state)
-    outer = [pipeline.record for pipeline in trees.find(state, PipelineState)]
+    pipelines = list(trees.find(state, PipelineState))
+    outer = [pipeline.record for pipeline in pipelines]
     if not outer:
         kind = type(state).__name__
         raise ValueError(f"`state` holds no state of a pfmd_optax optimizer, got a {kind}.")
-    every = [pipeline.record for pipeline in trees.find_all(state, PipelineState)]
-    rates = [_rates(x) for x in trees.find(state, get_args(_TunedState))]
+    every, rates = [], []
+    for pipeline in pipelines:
+        largest = functools.partial(_over_members, jnp.ndim(pipeline.record.steps))
+        every += [largest(x.record) for x in trees.find_all(pipeline, PipelineState)]
+        rates += [largest(_rates(x)) for x in trees.find(pipeline, get_args(_TunedState))]
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),

@@ -28,6 +28,12 @@ def centered(g, **kw):
     return pfmd.centered_mirror_descent(regularizer, pfmd.norm_penalty(g / 1e5), **kw)
 
 
+def grids(g, **kw):
+    ours = pfmd.grid(lambda eta: pfmd.dynamic_fixed(g, eta / g, **kw), [0.1, 0.2])
+    rates = [i / 40_000 for i in range(33)]  # So many are summed in another way.
+    return pfmd.add(ours, pfmd.grid(lambda rate: optax.sgd(rate / g), rates))
+
+
 def tuned(g, **kw):
     # Without `eps_root`, Adam itself has no derivative at a zero gradient.
     adam = optax.adam(optax.cosine_decay_schedule(1.0, HORIZON), eps_root=1e-16)
@@ -53,6 +59,7 @@ CATALOG = {
     ),
     "constrain": lambda g, **kw: pfmd.constrain(pfmd.static(g, **kw), box),
     "add": lambda g, **kw: pfmd.add(pfmd.static(g, **kw), optax.sgd(0.01 / g)),
+    "add/grid": grids,
     "lazy": lambda g, **kw: pfmd.lazy(pfmd.static(2 * g, **kw), 2),
     "magnitude_direction": lambda g, **kw: pfmd.magnitude_direction(
         pfmd.static(g), pfmd.ader(g, HORIZON, **kw)

@@ -1,8 +1,8 @@
-"""The sum of learners that differ in one number, under `vmap`."""
+"""The sum of learners that differ in their hyperparameters, under `vmap`."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import MirrorState
 from pfmd_optax._core.numerics import Tree, real_dtype
 
-# The members differ in their duals alone, and share their sums.
-_STACKED: Any = MirrorState(dual=0, sums=None, rounds=None)  # type: ignore[arg-type]
+# For members that differ in their duals alone, and share their sums.
+_DUALS: Any = MirrorState(dual=0, sums=None, rounds=None)  # type: ignore[arg-type]
 
 
 @jax.jit
@@ -43,39 +43,60 @@ class _MemberBlocks(Blocks):
 
 @dataclasses.dataclass(frozen=True)
 class Ensemble(Learner):
-    """Plays the sum of `member(x)` over the grid. A member's state is a `MirrorState`."""
+    """Plays the sum of `member(x)` over the values.
 
-    member: Callable[[jax.Array, Blocks], Learner]
-    grid: tuple[float, ...]
+    Attributes:
+        member: Builds a learner from one of the values, and blocks that it may use.
+        values: A tree of arrays, with an entry for each member along their first axis.
+        blocks: The blocks of every member.
+    """
+
+    member: Callable[[Tree, Blocks], Learner]
+    values: Tree
     blocks: Blocks
+
+    state_axes: ClassVar[Any] = 0
+
+    def _each(self, function: Callable[..., Any], like: Tree, state: Any, axes: Any) -> Any:
+        """`function(member, its state, its value)` for all members, stacked on `axes`."""
+
+        def cast(x: Any) -> jax.Array:
+            is_real = jnp.issubdtype(x.dtype, jnp.floating)
+            return jnp.asarray(x, real_dtype(like) if is_real else None)
+
+        def one(value: Tree, state: Any) -> Any:
+            point = jnp.ravel(jax.tree.leaves(value)[0])[0]
+            blocks = _MemberBlocks(self.blocks.kind, self.blocks.axis_name, point)
+            return function(self.member(value, blocks), state, point)
+
+        in_axes = 0, None if state is None else self.state_axes
+        return jax.vmap(one, in_axes, axes)(jax.tree.map(cast, self.values), state)
+
+    def init(self, start: Tree) -> Any:
+        return self._each(lambda x, *_: x.init(start), start, None, self.state_axes)
+
+    def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
+        def one(member: Learner, state: Any, point: jax.Array) -> tuple[Any, Report]:
+            own = context._replace(bound=for_member(context.bound, point))
+            return member.step(state, gradient, own)
+
+        state, reports = self._each(one, context.start, state, (self.state_axes, 0))
+        return state, jax.tree.map(jnp.max, reports)
+
+    def iterate(self, state: Any) -> Vector:
+        members = self._each(lambda x, s, _: x.iterate(s), _floats(state), state, 0)
+        return self.blocks.sum_members(members)
+
+
+def _floats(state: Any) -> list[jax.Array]:
+    return [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+
+class MirrorEnsemble(Ensemble):
+    """An ensemble whose members have a `MirrorState`, and use the blocks given to them."""
+
+    state_axes = _DUALS
 
     @property
     def masks_gradient(self) -> bool:
         return self.blocks.kind == "global"
-
-    def _member(self, point: jax.Array) -> Learner:
-        blocks = _MemberBlocks(self.blocks.kind, self.blocks.axis_name, point)
-        return self.member(point, blocks)
-
-    def _points(self, like: Tree) -> jax.Array:
-        return jnp.array(self.grid, real_dtype(like))
-
-    def init(self, start: Tree) -> MirrorState:
-        init = jax.vmap(
-            lambda x: self.member(x, self.blocks).init(start), out_axes=_STACKED
-        )
-        return init(self._points(start))
-
-    def step(
-        self, state: MirrorState, gradient: Vector, context: Context
-    ) -> tuple[MirrorState, Report]:
-        def one(x: jax.Array, state: MirrorState) -> tuple[MirrorState, Report]:
-            own = context._replace(bound=for_member(context.bound, x))
-            return self._member(x).step(state, gradient, own)
-
-        step = jax.vmap(one, in_axes=(0, _STACKED), out_axes=(_STACKED, None))
-        return step(self._points(context.start), state)
-
-    def iterate(self, state: MirrorState) -> Vector:
-        members = jax.vmap(lambda x, s: self._member(x).iterate(s), in_axes=(0, _STACKED))
-        return self.blocks.sum_members(members(self._points(state.dual.tree), state))

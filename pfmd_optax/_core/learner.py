@@ -64,7 +64,7 @@ class Report(NamedTuple):
     """What a step tells the adapter.
 
     Attributes:
-        clipped: A gradient or a guess was clipped.
+        clipped: A gradient, a guess or a penalty's derivative was clipped.
         rejected: A gradient of `value_fn` was not finite, so the step must be undone.
         residual: How far an implicit step is from its optimality condition.
         turn: The angle between the old and the new `dual`, if the context had an angle.

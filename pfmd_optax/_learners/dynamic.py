@@ -3,13 +3,14 @@
 import math
 
 import jax
+import numpy as np
 import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.ensemble import Ensemble
+from pfmd_optax._core.ensemble import MirrorEnsemble
 from pfmd_optax._core.mirror import Mirror
 from pfmd_optax._core.penalties import norm_penalty
 from pfmd_optax._core.regularizers import dynamic_regularizer
@@ -104,4 +105,4 @@ def dynamic(
     def member(step: jax.Array, blocks: Blocks) -> Mirror:
         return _member(lipschitz, step / lipschitz, share, blocks)
 
-    return adapt(Ensemble(member, grid, blocks))
+    return adapt(MirrorEnsemble(member, np.array(grid), blocks))

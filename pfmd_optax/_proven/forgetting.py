@@ -4,13 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.ensemble import Ensemble
+from pfmd_optax._core.ensemble import MirrorEnsemble
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree, real_dtype
@@ -98,5 +99,7 @@ def proven_tracking(
         -2.0
     """
     epsilon, blocks = checks.positive("epsilon", epsilon), Blocks(norm, axis_name)
-    ensemble = Ensemble(lambda decay, own: _Forgetting(decay, epsilon, own), DECAYS, blocks)
+    ensemble = MirrorEnsemble(
+        lambda decay, own: _Forgetting(decay, epsilon, own), np.array(DECAYS), blocks
+    )
     return adapt(KeepHints(Add((Betting(epsilon, blocks), ensemble), blocks)))

@@ -1,5 +1,6 @@
 """Online-to-batch conversion."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -92,13 +93,15 @@ def averaged_params(state: optax.OptState) -> Tree:
     They are float32 or wider. `optax.tree.cast_like(mean, params)` narrows them.
     """
     found = [
-        optax.tree.add(pipeline.start, averaged.mean)
+        (pipeline.start, averaged.mean)
         for pipeline in trees.find_all(trees.unwrap(state), PipelineState)
         for averaged in trees.find(pipeline.learner, AverageState, skip=PipelineState)
     ]
-    if len(found) != 1:
+    is_stacked = any(operator.ne(*jax.tree.map(jnp.ndim, pair)) for pair in found)
+    if len(found) != 1 or is_stacked:
+        held = "a grid of them" if is_stacked else len(found)
         raise ValueError(
-            f"`state` must hold exactly one `average`, but holds {len(found)}. "
+            f"`state` must hold exactly one `average`, but holds {held}. "
             "Wrap the whole optimizer in `average`, or pass a part of the state."
         )
-    return found[0]
+    return optax.tree.add(*found[0])

@@ -21,6 +21,7 @@ from pfmd_optax._core.backend.tracing import (
 T = TypeVar("T")
 _Terms = Callable[..., Sequence[jax.Array]]
 _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its terms.
+_MOST_SLICES = 32  # Up to here, they add little to the compile time.
 
 
 def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
@@ -165,6 +166,9 @@ def norm_at_any_scale(
 @jax.jit
 def sum_members(stacked: jax.Array, weights: jax.Array | None = None) -> jax.Array:
     """The sum over the first axis. XLA fuses slices, where it would not a reduction."""
+    if len(stacked) > _MOST_SLICES:
+        weights = jnp.ones(len(stacked), stacked.dtype) if weights is None else weights
+        return jnp.tensordot(weights, stacked, 1, precision="highest")
     return functools.reduce(
         jnp.add, stacked if weights is None else map(jnp.multiply, stacked, weights)
     )
