@@ -76,6 +76,9 @@ def optimizers(**axes: Any) -> speed.Optimizers:
         "centered_mirror_descent": pfmd.centered_mirror_descent(
             pfmd.static_regularizer(1.0)._replace(inverse=None), **axes
         ),
+        "radial_penalty": pfmd.centered_mirror_descent(
+            pfmd.static_regularizer(1.0), pfmd.radial_penalty(lambda r, *_: r), **axes
+        ),
         "ader": ader,
         "magnitude_direction(static, ader)": pfmd.magnitude_direction(
             pfmd.static(1.0), ader

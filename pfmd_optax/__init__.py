@@ -9,7 +9,7 @@ The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most m
 """
 
 from pfmd_optax import regret
-from pfmd_optax._core.penalties import norm_penalty
+from pfmd_optax._core.penalties import norm_penalty, radial_penalty
 from pfmd_optax._core.regularizers import (
     Regularizer,
     dynamic_regularizer,
@@ -66,6 +66,7 @@ __all__ = [
     "optimistic",
     "proven",
     "proven_tracking",
+    "radial_penalty",
     "regret",
     "scale_free",
     "static",

@@ -28,6 +28,11 @@ def centered(g, **kw):
     return pfmd.centered_mirror_descent(regularizer, pfmd.norm_penalty(g / 1e5), **kw)
 
 
+def radial(g, **kw):
+    penalty = pfmd.radial_penalty(lambda radius, norm, seen: (g + norm * radius) / 1e5)
+    return pfmd.centered_mirror_descent(pfmd.static_regularizer(g), penalty, **kw)
+
+
 def grids(g, **kw):
     ours = pfmd.grid(lambda eta: pfmd.dynamic_fixed(g, eta / g, **kw), [0.1, 0.2])
     rates = [i / 40_000 for i in range(33)]  # So many are summed in another way.
@@ -50,6 +55,7 @@ CATALOG = {
     "scale_free": lambda g, **kw: pfmd.scale_free(**kw),
     "optimistic": lambda g, **kw: pfmd.optimistic(g, **kw),
     "centered_mirror_descent": centered,
+    "centered_mirror_descent/radial": radial,
     "ader": lambda g, **kw: pfmd.ader(g, HORIZON, **kw),
     "clip_to_hints": lambda g, **kw: pfmd.clip_to_hints(
         pfmd.hinted(norm="coordinate", **kw)

@@ -247,7 +247,7 @@ def test_a_subnormal_hint_counts_as_zero():
 def test_no_conditional_and_no_loop(name, platform):
     found = programs.count(build(name), PARAMS, platform)
     assert found.conditionals == (2 if name == "lazy" else 0)
-    assert (found.loops > 0) == (name == "centered_mirror_descent")
+    assert (found.loops > 0) == name.startswith("centered_mirror_descent")
 
 
 @pytest.mark.parametrize(

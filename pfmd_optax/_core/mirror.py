@@ -1,25 +1,26 @@
 """The mirror descent step that all the paper's learners share.
 
-For a radial ψ and a norm penalty, centered mirror descent acts on θ = ∇ψ(w):
+For a radial ψ and a radial penalty, centered mirror descent acts on θ = ∇ψ(w):
 subtract the gradient, shorten by the penalty, and map back with
 w = θ/‖θ‖ · (Ψ′)⁻¹(‖θ‖).
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core import angles, backend, regularizers
+from pfmd_optax._core import angles, backend, penalties, regularizers
 from pfmd_optax._core.angles import Angle
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Sum, Tree
-from pfmd_optax._core.penalties import Penalty
-from pfmd_optax._core.regularizers import Radial, Regularizer
+from pfmd_optax._core.penalties import Penalty, RadialPenalty
+from pfmd_optax._core.regularizers import Regularizer, Seen
 
 
 class MirrorState(NamedTuple):
@@ -41,7 +42,7 @@ class Mirror(Learner):
     """Centered mirror descent on linear losses."""
 
     regularizer: Regularizer
-    penalty: Penalty | None
+    penalty: Penalty | RadialPenalty | None
     blocks: Blocks
 
     def init(self, start: Tree) -> MirrorState:
@@ -75,7 +76,7 @@ class Mirror(Learner):
         return state._replace(dual=dual), turn
 
     def iterate(self, state: MirrorState) -> Vector:
-        def radius(slope: jax.Array, seen: regularizers.Seen) -> jax.Array:
+        def radius(slope: jax.Array, seen: Seen) -> jax.Array:
             return regularizers.radius(self.regularizer, slope, seen)
 
         radii = self._evaluate(radius, self.blocks.norm(state.dual), state)
@@ -103,15 +104,25 @@ class Mirror(Learner):
         return state._replace(dual=self.blocks.measure(dual, any_scale=unbounded))
 
     def shrink(self, state: MirrorState, gradient_norm: Scalars) -> MirrorState:
-        if self.penalty is None:
+        """Shortens θ by the penalty."""
+        penalty = self.penalty
+        if penalty is None:
             return state
-        weight, unit = self.penalty.weight, self._unit(state.dual.tree)
-        shorter = jax.tree.map(
-            lambda dual, norm: jnp.maximum(dual - weight(norm * unit) / unit, 0),
-            self.blocks.norm(state.dual),
-            gradient_norm,
-        )
-        return state._replace(dual=self.blocks.resize(state.dual, shorter))
+        unit = self._unit(state.dual.tree)
+
+        def shorter(slope: jax.Array, seen: Seen, norm: jax.Array) -> jax.Array:
+            def derivative(radius: jax.Array) -> jax.Array:
+                found = jnp.asarray(
+                    penalty.derivative(radius, norm * unit, seen), slope.dtype
+                )
+                return penalties.usable(found) / unit
+
+            if isinstance(penalty, Penalty):  # Its derivative is the same at every radius.
+                return jnp.maximum(slope - derivative(slope), 0)
+            return penalties.shortened(self.regularizer, derivative, slope, seen)
+
+        slopes = self._evaluate(shorter, self.blocks.norm(state.dual), state, gradient_norm)
+        return state._replace(dual=self.blocks.resize(state.dual, slopes))
 
     def _unit(self, like: Tree) -> jax.Array:
         """The bound, or 1. If XLA saw a constant, it would square it out of range."""
@@ -119,11 +130,17 @@ class Mirror(Learner):
         unit = self.blocks.whole.full(like, 1.0 if bound is None else bound)
         return jax.lax.optimization_barrier(unit) if self.blocks.entrywise else unit
 
-    def _evaluate(self, function: Radial, x: Scalars, state: MirrorState) -> Scalars:
+    def _evaluate(
+        self, function: Callable[..., Any], x: Scalars, state: MirrorState, *more: Scalars
+    ) -> Scalars:
+        """`function(x, seen, *more)` for each block."""
+
         @backend.traced_once
-        def on_leaf(x: jax.Array, *sums: jax.Array) -> jax.Array:
-            seen = dict(zip(state.sums, sums, strict=True))
-            value = function(x, {"rounds": state.rounds.astype(x.dtype), **seen})
+        def on_leaf(x: jax.Array, *rest: jax.Array) -> jax.Array:
+            seen = dict(zip(state.sums, rest[len(more) :], strict=True))
+            seen = {"rounds": state.rounds.astype(x.dtype), **seen}
+            value = function(x, seen, *rest[: len(more)])
             return jnp.asarray(value, x.dtype) + jnp.zeros_like(x)
 
-        return jax.tree.map(on_leaf, x, *(total.value for total in state.sums.values()))
+        sums = (total.value for total in state.sums.values())
+        return jax.tree.map(on_leaf, x, *more, *sums)

@@ -3,17 +3,19 @@
 import dataclasses
 import warnings
 
+import jax
+import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import checks, implicit
+from pfmd_optax._core import checks, implicit, parts
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Indirect, Report
 from pfmd_optax._core.mirror import Mirror, MirrorState
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._core.penalties import Penalty
-from pfmd_optax._core.regularizers import Regularizer
+from pfmd_optax._core.penalties import Penalty, RadialPenalty
+from pfmd_optax._core.regularizers import Regularizer, Seen
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +25,10 @@ class _Centered(Mirror):
     @property
     def reads(self) -> set[str]:
         return {"value_fn"}
+
+    def init(self, start: Tree) -> MirrorState:
+        parts.warn_of_faults(self.regularizer, self.penalty)
+        return super().init(start)
 
     def dual(self, state: MirrorState) -> None:
         """A user's mirror map may not be flat at 0, where the angle gives a coarse ‖θ‖."""
@@ -39,8 +45,6 @@ class _Centered(Mirror):
                 "wrapper.",
                 stacklevel=1,
             )
-        if value_fn is None or isinstance(value_fn, Indirect):
-            return super().step(state, gradient, context)
         gradient, report = self.admit(gradient)
         norm = self.blocks.norm(gradient)
         observed = self.observe(state, norm)
@@ -48,20 +52,38 @@ class _Centered(Mirror):
         def after(subgradient: Tree) -> MirrorState:
             return self.shrink(self.descend(observed, subgradient), norm)
 
-        subgradient, solved = implicit.solve(
-            self.blocks,
-            context,
-            lambda m: self.iterate(after(m)),
-            self.admit,
-            self.blocks.value(state.dual),
-            self.max_evaluations,
-        )
-        return after(subgradient), report.merge(solved)
+        subgradient = self.blocks.value(gradient)
+        if value_fn is not None and not isinstance(value_fn, Indirect):
+            subgradient, solved = implicit.solve(
+                self.blocks,
+                context,
+                lambda m: self.iterate(after(m)),
+                self.admit,
+                self.blocks.value(state.dual),
+                self.max_evaluations,
+            )
+            report = report.merge(solved)
+        new = after(subgradient)
+        return new, report.merge(Report(self._is_penalty_unusable(new, norm)))
+
+    def _is_penalty_unusable(self, state: MirrorState, norm: Scalars) -> jax.Array | bool:
+        """Whether its derivative is negative or NaN at the iterate of some block."""
+        penalty = self.penalty
+        if penalty is None:
+            return False
+        unit = self._unit(state.dual.tree)
+
+        def is_unusable(radius: jax.Array, seen: Seen, norm: jax.Array) -> jax.Array:
+            radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny)
+            return jnp.logical_not(penalty.derivative(radius, norm * unit, seen) >= 0)
+
+        radii = self.blocks.norm(self.iterate(state))
+        return self.blocks.any(self._evaluate(is_unusable, radii, state, norm))
 
 
 def centered_mirror_descent(
     regularizer: Regularizer,
-    penalty: Penalty | None = None,
+    penalty: Penalty | RadialPenalty | None = None,
     *,
     norm: Norm = "global",
     max_evaluations: Number = 1000,
@@ -82,7 +104,7 @@ def centered_mirror_descent(
 
     Args:
         regularizer: A `Regularizer`, `static_regularizer` or `dynamic_regularizer`.
-        penalty: None or a `norm_penalty`.
+        penalty: None, a `norm_penalty` or a `radial_penalty`.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         max_evaluations: The most times that one step may differentiate `value_fn`.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
@@ -95,8 +117,9 @@ def centered_mirror_descent(
     """
     if not isinstance(regularizer, Regularizer):
         raise checks.refuse("regularizer", regularizer, "a pfmd_optax.Regularizer")
-    if not isinstance(penalty, Penalty | None):
-        raise checks.refuse("penalty", penalty, "None or a pfmd_optax.norm_penalty")
+    if not isinstance(penalty, Penalty | RadialPenalty | None):
+        allowed = "None or a pfmd_optax.norm_penalty or radial_penalty"
+        raise checks.refuse("penalty", penalty, allowed)
     checks.function("derivative", regularizer.derivative)
     if regularizer.inverse is not None:
         checks.function("inverse", regularizer.inverse)
