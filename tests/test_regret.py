@@ -202,6 +202,30 @@ def test_the_unconstrained_lower_bound_holds_static_back():
     )
 
 
+def test_the_unconstrained_lower_bound_does_not_hold_proven_tracking_back():
+    gradients, comparators = regret.unconstrained_lower_bound(2**18)
+    static, forgetting = (
+        regret.dynamic_regret(regret.play(x, 0.0, gradients), comparators)[-1]
+        for x in (pfmd.static(1.0), pfmd.proven_tracking())
+    )
+    assert forgetting < 0 and static == pytest.approx(4 * 2**18, rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [0.0, 1000.0])
+def test_rounding_adds_at_most_the_spacing_in_each_round(start):
+    run = regret.play(
+        pfmd.proven(),
+        start,
+        jnp.ones(20_000),
+        adversary=lambda w, g: jnp.where(w == start, g, jnp.sign(w - start)),
+        observe=lambda w, _: w - start,
+    )
+    measured = np.cumsum(np.float64(run.stream * run.observed))
+    bound = regret.proven_bound(run.gradient_norms, 0.0, abs(run.observed))
+    assert (measured <= bound + np.spacing(np.float32(start)) * np.arange(1, 20_001)).all()
+    assert (measured <= bound).all() == (start == 0)
+
+
 def test_dynamic_learners_pull_ahead_on_the_switching_stream():
     def margins(horizon):
         stream, truth = regret.switching_target(jax.random.key(0), horizon)
