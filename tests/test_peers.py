@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
-from benchmarks import schedule_free_plus
+from benchmarks import filters, schedule_free_plus
 from benchmarks.task import Run, descend
 
 
@@ -29,3 +30,17 @@ def test_schedule_free_plus_equals_its_formulas(float64):
         Run(jnp.ones(3), None, jnp.asarray(targets), len(targets)),
     )
     np.testing.assert_allclose(found, x, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("noise", "keep"), [(0.0, 1.0), (0.0, 0.9), (0.01, 1.0)])
+def test_a_filter_predicts_as_generalized_least_squares_does(noise, keep):
+    """The weights are a random walk, which correlates the earlier examples' errors."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(41, 3)) * [1, 10, 0.1], rng.normal(size=41)
+    found = filters.predict(x, y, np.full((1, 3), noise), np.array([keep]))[0, -1]
+    past, ages = x[:-1], np.arange(40, 0, -1)
+    errors = np.diag(keep**-ages) + noise * np.minimum.outer(ages, ages) * (past @ past.T)
+    weighted = np.linalg.solve(errors, past).T
+    assert found == pytest.approx(
+        x[-1] @ np.linalg.solve(weighted @ past, weighted @ y[:-1]), abs=1e-5
+    )

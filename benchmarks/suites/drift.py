@@ -11,13 +11,14 @@ from benchmarks.suites import linear
 from benchmarks.task import Run, Task, batches, descend, halves
 
 MEASURES = ("online",)
+UNSCORED = 0.1
 
 
 def _train(optimizer: optax.GradientTransformation, run: Run) -> jax.Array:
-    return descend(optimizer, linear.objective, run, unscored=0.1)[1][None]
+    return descend(optimizer, linear.objective, run, UNSCORED)[1][None]
 
 
-def _task(
+def task(
     name: str,
     loss: str,
     source: Callable[[np.random.Generator], data.Table],
@@ -31,9 +32,9 @@ def _task(
     return Task(name, _train, draw, seeds)
 
 
-def _recorded(name: str, loss: str, table: data.Table, scale: float = 1.0) -> Task:
+def recorded(name: str, loss: str, table: data.Table, scale: float = 1.0) -> Task:
     last = table[0][-8000:], table[1][-8000:]
-    return _task(name, loss, lambda _: last, 1, scale=scale)
+    return task(name, loss, lambda _: last, 1, scale=scale)
 
 
 def _series(name: str, y: np.ndarray) -> list[Task]:
@@ -41,9 +42,9 @@ def _series(name: str, y: np.ndarray) -> list[Task]:
     lags = np.lib.stride_tricks.sliding_window_view(y, 13)
     nothing = np.zeros((len(y), 0))
     return [
-        _recorded(f"{name}, level", "absolute", (nothing, y)),
-        _recorded(f"{name}, autoregression", "absolute", (lags[:, :-1], lags[:, -1])),
-        _recorded(f"{name}, quantile", "quantile", (nothing[1:], np.abs(np.diff(y)))),
+        recorded(f"{name}, level", "absolute", (nothing, y)),
+        recorded(f"{name}, autoregression", "absolute", (lags[:, :-1], lags[:, -1])),
+        recorded(f"{name}, quantile", "quantile", (nothing[1:], np.abs(np.diff(y)))),
     ]
 
 
@@ -56,7 +57,7 @@ def _relabelled(name: str, passes: int) -> list[Task]:
         parts = [rng.permutation(labels.max() + 1)[labels[rows]] for rows in order]
         return features[order.ravel()], np.concatenate(parts)
 
-    return [_task(f"{name}, relabelled", "softmax", source)]
+    return [task(f"{name}, relabelled", "softmax", source)]
 
 
 def _flipped(name: str, calm: int) -> list[Task]:
@@ -67,7 +68,7 @@ def _flipped(name: str, calm: int) -> list[Task]:
         rows = batches(rng, len(labels), 8000, 1).ravel()
         return features[rows], labels[rows] ^ (np.arange(8000) // calm % 2)
 
-    return [_task(f"{name}, flipped every {calm}", "logistic", source)]
+    return [task(f"{name}, flipped every {calm}", "logistic", source)]
 
 
 def _rotating(period: int, noise: float) -> list[Task]:
@@ -76,7 +77,7 @@ def _rotating(period: int, noise: float) -> list[Task]:
         angles = np.arange(6000)[:, None] / period + rng.uniform(0, 2 * np.pi, 8)
         return x, np.sum(x * (3 + np.sin(angles)), axis=1) + rng.normal(0, noise, 6000)
 
-    return [_task(f"weights that rotate in {period}", "squared", source)]
+    return [task(f"weights that rotate in {period}", "squared", source)]
 
 
 def _tails(distribution: str, *quantiles: float) -> list[Task]:
@@ -87,7 +88,7 @@ def _tails(distribution: str, *quantiles: float) -> list[Task]:
         return np.zeros((8000, 0)), np.abs(draws) * (1 + np.arange(8000) // 4000)
 
     name = f"{distribution} sizes that double, quantile"
-    return [_task(f"{name} {q}", "quantile", source, quantile=q) for q in quantiles]
+    return [task(f"{name} {q}", "quantile", source, quantile=q) for q in quantiles]
 
 
 def _rare(share: float, features: int) -> list[Task]:
@@ -96,7 +97,7 @@ def _rare(share: float, features: int) -> list[Task]:
         score = x @ rng.normal(0, 2 / features**0.5, features) + rng.logistic(size=8000)
         return x, score > np.quantile(score, 1 - share)
 
-    return [_task(f"{share:.1%} positives", "logistic", source)]
+    return [task(f"{share:.1%} positives", "logistic", source)]
 
 
 def _autoregressive(rng: np.random.Generator, keep: float, steps: int) -> np.ndarray:
@@ -116,19 +117,19 @@ def _filter(taps: int, keep: float, noise: float, noise_keep: float) -> list[Tas
         weights = rng.normal(0, 0.3, taps) * np.exp(-np.arange(taps) / 8)
         return x, x @ weights + noise * _autoregressive(rng, noise_keep, 8000)
 
-    return [_task(f"{taps} taps of AR({keep}), noise AR({noise_keep})", "squared", source)]
+    return [task(f"{taps} taps of AR({keep}), noise AR({noise_keep})", "squared", source)]
 
 
 def _groups() -> Iterator[list[Task]]:
     brent, (nothing, flow) = data.table("Brent"), data.table("water flow")
-    yield [*_series("Brent", brent[1]), _recorded("Brent, squared", "squared", brent, 1e3)]
+    yield [*_series("Brent", brent[1]), recorded("Brent, squared", "squared", brent, 1e3)]
     yield _series("electricity", data.electricity())
     yield _series("airline", data.table("airline")[1])
     yield [
         *_series("water flow", flow),
-        _recorded("water flow + 10,000", "absolute", (nothing, flow + 1e4)),
+        recorded("water flow + 10,000", "absolute", (nothing, flow + 1e4)),
     ]
-    yield [_recorded("approval", "absolute", data.table("approval"))]
+    yield [recorded("approval", "absolute", data.table("approval"))]
     yield _relabelled("segments", 3)
     yield _relabelled("digits", 4)
     yield from (_rotating(*x) for x in [(100, 1.0), (300, 0.3)])

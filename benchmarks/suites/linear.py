@@ -47,6 +47,22 @@ def prepare(
     return Run(params, data, _padded(stream, (2**15,), stream.shape[1:]), len(stream))
 
 
+def unpadded(run: Run) -> Run:
+    """The run with only the weights that a gradient reaches, for a costlier optimizer."""
+    features = np.flatnonzero(run.data["x"].any(axis=0)).max(initial=-1) + 1
+    classes = int(run.data["classes"].sum())
+    params = {"w": run.params["w"][:features, :classes], "b": run.params["b"][:classes]}
+    cut = {"x": run.data["x"][:, :features], "classes": run.data["classes"][:classes]}
+    return run._replace(params=params, data=run.data | cut)
+
+
+def examples(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The features and targets in a stream's order, with a column of ones."""
+    data, rows = unpadded(run).data, np.ravel(run.stream[: run.steps])
+    x, y = (np.asarray(data[name], float)[rows] for name in "xy")
+    return np.column_stack([x, np.ones(len(x))]), y
+
+
 def losses(z: Any, y: Any, data: Any) -> jax.Array:
     """The loss of each row of predictions. Poisson's is half the deviance."""
     if len(data["classes"]) > 1:
