@@ -132,7 +132,7 @@ def _update(
     gradient, angle = angles.measure(blocks.whole, raw, learner.dual(old))
     if learner.masks_gradient:
         gradient = gradient._replace(tree=raw)
-    new, report, taken, moving = _step_or_skip(
+    new, report, taken, moving = step_or_skip(
         learner, old, gradient, Context(start, extra, angle=angle)
     )
 
@@ -173,7 +173,7 @@ def _update(
     return updates, PipelineState(start, new, record)
 
 
-def _step_or_skip(
+def step_or_skip(
     learner: Learner, old: Any, gradient: Vector, context: Context
 ) -> tuple[Any, Report, jax.Array, jax.Array]:
     """The new state, its report, whether the step was taken, and whether it moves."""
@@ -197,7 +197,7 @@ def _step_or_skip(
 
     before = old, Report.empty(blocks, context.start)
     new, report = backend.when(taken, step, before, gradient, context.angle)
-    if _is_implicit(learner, context.extra):
+    if _is_implicit(learner, context.extra) or "value" in learner.reads:
         new = backend.select(report.rejected, old, new)
         taken &= jnp.logical_not(report.rejected)
     new, retreated = learner.skip(new, ~taken, context)

@@ -57,7 +57,7 @@ class Ensemble(Learner):
 
     state_axes: ClassVar[Any] = 0
 
-    def _each(self, function: Callable[..., Any], like: Tree, state: Any, axes: Any) -> Any:
+    def each(self, function: Callable[..., Any], like: Tree, state: Any, axes: Any) -> Any:
         """`function(member, its state, its value)` for all members, stacked on `axes`."""
 
         def cast(x: Any) -> jax.Array:
@@ -73,18 +73,18 @@ class Ensemble(Learner):
         return jax.vmap(one, in_axes, axes)(jax.tree.map(cast, self.values), state)
 
     def init(self, start: Tree) -> Any:
-        return self._each(lambda x, *_: x.init(start), start, None, self.state_axes)
+        return self.each(lambda x, *_: x.init(start), start, None, self.state_axes)
 
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
         def one(member: Learner, state: Any, point: jax.Array) -> tuple[Any, Report]:
             own = context._replace(bound=for_member(context.bound, point))
             return member.step(state, gradient, own)
 
-        state, reports = self._each(one, context.start, state, (self.state_axes, 0))
+        state, reports = self.each(one, context.start, state, (self.state_axes, 0))
         return state, jax.tree.map(jnp.max, reports)
 
     def iterate(self, state: Any) -> Vector:
-        members = self._each(lambda x, s, _: x.iterate(s), _floats(state), state, 0)
+        members = self.each(lambda x, s, _: x.iterate(s), _floats(state), state, 0)
         return self.blocks.sum_members(members)
 
 

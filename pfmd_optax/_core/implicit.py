@@ -10,7 +10,6 @@ The first line search is then the exact scalar root-find, kinks included.
 """
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import backend, checks
+from pfmd_optax._core import backend
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Report
@@ -51,17 +50,6 @@ class _Search(NamedTuple):
     stalled: jax.Array
 
 
-def _loss(context: Context) -> Callable[[Tree], jax.Array]:
-    """`value_fn` with the extra arguments that its signature names."""
-    extra = dict(context.extra)
-    value_fn = extra.pop("value_fn")
-    checks.function("value_fn", value_fn)
-    wanted = list(inspect.signature(value_fn).parameters.values())[1:]
-    if not any(p.kind is p.VAR_KEYWORD for p in wanted):
-        extra = {p.name: extra[p.name] for p in wanted if p.name in extra}
-    return functools.partial(value_fn, **extra)
-
-
 def solve(
     blocks: Blocks,
     context: Context,
@@ -80,7 +68,7 @@ def solve(
         dual: θ, whose size limits how finely m can be resolved.
         max_evaluations: The most gradients of the loss to evaluate.
     """
-    loss, dot = _loss(context), blocks.whole.dot
+    loss, dot = context.loss(), blocks.whole.dot
     dtype = real_dtype(context.start)
     precision = 2 * jnp.finfo(dtype).eps
     zero, zeros = jnp.zeros((), dtype), optax.tree.zeros_like(context.start)

@@ -2,13 +2,15 @@
 
 import abc
 import functools
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from pfmd_optax._core import checks
 from pfmd_optax._core.angles import Angle
 from pfmd_optax._core.backend import reshard, vary
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
@@ -52,6 +54,16 @@ class Context(NamedTuple):
     bound: Scalars = None
     angle: Angle | None = None
 
+    def loss(self) -> Callable[[Tree], jax.Array]:
+        """`value_fn` with the extra arguments that its signature names."""
+        extra = dict(self.extra)
+        value_fn = extra.pop("value_fn")
+        checks.function("value_fn", value_fn)
+        wanted = list(inspect.signature(value_fn).parameters.values())[1:]
+        if not any(p.kind is p.VAR_KEYWORD for p in wanted):
+            extra = {p.name: extra[p.name] for p in wanted if p.name in extra}
+        return functools.partial(value_fn, **extra)
+
     def with_extra(self, **extra: Any) -> "Context":
         return self._replace(extra={**self.extra, **extra})
 
@@ -65,7 +77,7 @@ class Report(NamedTuple):
 
     Attributes:
         clipped: A gradient, a guess or a penalty's derivative was clipped.
-        rejected: A gradient of `value_fn` was not finite, so the step must be undone.
+        rejected: `value` or a result of `value_fn` was unusable, so the step is undone.
         residual: How far an implicit step is from its optimality condition.
         turn: The angle between the old and the new `dual`, if the context had an angle.
     """

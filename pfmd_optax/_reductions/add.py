@@ -8,11 +8,10 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector, unmeasured
-from pfmd_optax._core.foreign import as_learner
+from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._reductions.grid import Grid
+from pfmd_optax._reductions.grid import Grid, as_member
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +42,6 @@ class Add(Learner):
         return unmeasured(functools.reduce(optax.tree.add, values))
 
 
-def _member(x: Any, norm: Norm | None, axis_name: AxisName) -> Learner:
-    if isinstance(x, Grid):
-        return x.summed(norm, axis_name)
-    return as_learner("learners", x, norm, axis_name)
-
-
 def add(
     *learners: optax.GradientTransformation | Grid, axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -70,10 +63,10 @@ def add(
     """
     if not learners:
         raise checks.refuse("learners", learners, "at least one Optax transformation")
-    own = [_member(x, None, axis_name).blocks for x in learners]
+    own = [as_member("learners", x, None, axis_name).blocks for x in learners]
     blocks = Blocks(
         own[0].kind if all(b.kind == own[0].kind for b in own) else "global",
         next((b.axis_name for b in own if b.axis_name is not None), None),
     )
-    members = (_member(x, blocks.kind, blocks.axis_name) for x in learners)
+    members = (as_member("learners", x, blocks.kind, blocks.axis_name) for x in learners)
     return adapt(Add(tuple(members), blocks))

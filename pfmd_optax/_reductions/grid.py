@@ -35,8 +35,8 @@ def _traced(errors: Any = jax.errors.JAXTypeError) -> Iterator[None]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Summed(Ensemble):
-    """The sum of a grid's members. `first` is one of them."""
+class Stacked(Ensemble):
+    """A grid's members. As a learner it plays their sum. `first` is one of them."""
 
     first: Learner
 
@@ -44,16 +44,17 @@ class _Summed(Ensemble):
     def reads(self) -> set[str]:
         return self.first.reads
 
-    def init(self, start: Tree) -> Any:
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.values)[0])
+
+    def each(self, function: Callable[..., Any], like: Tree, state: Any, axes: Any) -> Any:
         with _traced():
-            return super().init(start)
+            return super().each(function, like, state, axes)
 
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
-        is_alone = len(jax.tree.leaves(self.values)[0]) == 1
-        with _traced():
-            return super().step(
-                state, gradient, context if is_alone else context.indirect(Summed)
-            )
+        context = context.indirect(Summed) if self.size > 1 else context
+        return super().step(state, gradient, context)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,27 +65,27 @@ class Grid:
     values: Tree
     first: optax.GradientTransformation
 
-    def summed(self, norm: Norm | None, axis_name: AxisName) -> Learner:
-        """The learner that plays the sum of the members' iterates."""
-
-        def member(value: Tree, blocks: Blocks) -> Learner:
-            found = as_learner("make", self.make(value), norm, axis_name)
-            return (
-                dataclasses.replace(found, blocks=blocks)
-                if type(found) is Mirror
-                else found
-            )
-
-        first = as_learner("make", self.first, norm, axis_name)
-        return _Summed(member, self.values, first.blocks, first)
-
     def init(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
-            "A `grid` is several optimizers, and does not say what to play. To play the "
-            "sum of their iterates, write `pfmd.add(pfmd.grid(make, values))`."
+            "A `grid` is several optimizers, and does not say what to play. Write "
+            "`pfmd.add(pfmd.grid(make, values))` for the sum of their iterates, or "
+            "`pfmd.best_of(pfmd.grid(make, values))` for the best of them."
         )
 
     update = init
+
+
+def as_member(name: str, given: Any, norm: Norm | None, axis_name: AxisName) -> Learner:
+    """Like `as_learner`, for an argument that may be a grid."""
+    if not isinstance(given, Grid):
+        return as_learner(name, given, norm, axis_name)
+
+    def member(value: Tree, blocks: Blocks) -> Learner:
+        found = as_learner("make", given.make(value), norm, axis_name)
+        return dataclasses.replace(found, blocks=blocks) if type(found) is Mirror else found
+
+    first = as_learner("make", given.first, norm, axis_name)
+    return Stacked(member, given.values, first.blocks, first)
 
 
 def _is_array(node: Any) -> bool:
@@ -118,9 +119,9 @@ def _arrays(values: Any) -> Tree:
 def grid(make: Make, values: Any) -> Grid:
     """The optimizers `make(v)` for several values v, with their states under one `vmap`.
 
-    It is an argument of `add`, and no optimizer by itself. Where `add(*map(make, values))`
-    compiles each optimizer, this compiles one. The paper's η-ensemble, `dynamic`, is the
-    sum of a grid of `dynamic_fixed`.
+    It is an argument of `add` or `best_of`, and no optimizer by itself. Where
+    `add(*map(make, values))` compiles each optimizer, this compiles one. The paper's
+    η-ensemble, `dynamic`, is the sum of a grid of `dynamic_fixed`.
 
     Args:
         make: Builds an optimizer, ours or Optax's, from one value. That value is traced, so
