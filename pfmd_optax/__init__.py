@@ -37,6 +37,9 @@ from pfmd_optax._reductions.lazy import lazy
 from pfmd_optax._reductions.leash import leash
 from pfmd_optax._reductions.magnitude_direction import magnitude_direction
 from pfmd_optax._reductions.scale_free import scale_free
+from pfmd_optax._streaming.best_of import best_of
+from pfmd_optax._streaming.kalman import kalman
+from pfmd_optax._streaming.streaming import streaming
 from pfmd_optax._upgrade import upgrade
 
 __version__ = "0.4.0.dev0"
@@ -49,6 +52,7 @@ __all__ = [
     "ader",
     "average",
     "averaged_params",
+    "best_of",
     "centered_mirror_descent",
     "clip_to_hints",
     "constrain",
@@ -59,6 +63,7 @@ __all__ = [
     "grid",
     "hinted",
     "incremental",
+    "kalman",
     "lazy",
     "leash",
     "magnitude_direction",
@@ -71,6 +76,7 @@ __all__ = [
     "scale_free",
     "static",
     "static_regularizer",
+    "streaming",
     "tracking",
     "tuned",
     "upgrade",

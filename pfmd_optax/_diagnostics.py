@@ -13,6 +13,7 @@ from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
 from pfmd_optax._recipes.legacy import RateState, TunedState, TunerState
 from pfmd_optax._recipes.tuned import SearchState
+from pfmd_optax._streaming.best_of import BestOfState
 
 _TunedState = SearchState | RateState | TunerState | TunedState
 
@@ -29,7 +30,8 @@ class Diagnostics(NamedTuple):
         steps: The steps taken, not counting skipped ones.
         clipped: The steps in which a gradient or a guess was clipped, or a penalty's
             derivative was negative or NaN.
-        skipped: The steps dropped for a gradient, guess or hint that was not finite.
+        skipped: The steps dropped for a gradient, guess or hint that was not finite,
+            or for a loss that could not be used.
         saturated: The steps whose iterate was capped to prevent overflow, or in which
             a step size of `tracking` was near its limit. The run has probably diverged.
         distance: The iterate's distance from the initial parameters.
@@ -41,6 +43,11 @@ class Diagnostics(NamedTuple):
             leaves differ, it is the median over the parameters that have moved.
         leaf_rates: Each leaf's rate, in a tree like the parameters, or None without
             `tuned`. Several `tuned` optimizers on different trees give a tuple of trees.
+        weights: The weight of each member of `best_of` or `streaming`, in order, or None
+            without one. This field and the next two are tuples if there are several.
+        regret_bound: A bound on its regret so far against every one of its members.
+        member_skips: The steps that each member has skipped, for a gradient that was
+            not finite, or for a loss that `kalman` could not use.
     """
 
     steps: jax.Array
@@ -52,6 +59,9 @@ class Diagnostics(NamedTuple):
     residual: jax.Array
     learning_rate: jax.Array | None
     leaf_rates: Tree = None
+    weights: Tree = None
+    regret_bound: Tree = None
+    member_skips: Tree = None
 
 
 def _fold(combine: Callable[..., Any], items: Iterable[Any], field: str) -> jax.Array:
@@ -93,6 +103,14 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(largest, *parts, is_leaf=is_masked)
 
 
+def _mixtures(state: optax.OptState) -> dict[str, Tree]:
+    found = [
+        {"weights": x.weights, "regret_bound": x.hedge.bound.value, "member_skips": x.skips}
+        for x in trees.find(state, BestOfState)
+    ]
+    return jax.tree.map(lambda *x: x if len(x) > 1 else x[0], *found) if found else {}
+
+
 def diagnostics(state: optax.OptState) -> Diagnostics:
     """The counters and measurements of a run, from any state that contains ours.
 
@@ -132,4 +150,5 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         if rates
         else None,
         leaf_rates=_joined([x[1] for x in rates]) if rates else None,
+        **_mixtures(state),
     )

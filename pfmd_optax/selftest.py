@@ -36,6 +36,20 @@ def _tuned(g: Any) -> _Optimizer:
     return pfmd.tuned(optax.chain(optax.scale(_BOUND / g), adam))
 
 
+def _with_a_loss(g: Any) -> _Optimizer:
+    """Each step's gradient, clipped, is the target of a squared loss."""
+    inner = pfmd.best_of(pfmd.streaming(), pfmd.kalman(1e-3))
+
+    def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> Any:
+        def loss(point: Tree) -> jax.Array:
+            errors = jax.tree.map(lambda p, u: p + jnp.clip(u / g, -1, 1), point, updates)
+            return g * optax.tree.norm(errors, squared=True)
+
+        return inner.update(updates, state, params, value_fn=loss)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)
+
+
 # Each takes the bound on the gradients. Those of the first table are also timed.
 _TIMED: dict[str, Callable[[Any], _Optimizer]] = {
     "static": pfmd.static,
@@ -67,6 +81,7 @@ _OTHERS: dict[str, Callable[[Any], _Optimizer]] = {
         pfmd.constrain(pfmd.static(g), optax.projections.projection_non_negative)
     ),
     "incremental": lambda g: pfmd.incremental(pfmd.static(g)),
+    "streaming, best_of, kalman": _with_a_loss,
 }
 
 

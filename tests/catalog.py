@@ -1,10 +1,12 @@
 """Every public constructor. A line here puts a new one under all the contract tests.
 
 Each entry takes the bound on the gradients and `axis_name`, and gives an optimizer that
-can go from 1 to 3. Those that need a hint or a guess are given one by `supplied`.
+can go from 1 to 3. Those that need a hint or a guess are given one by `supplied`, and
+those that need the loss by `with_loss`.
 """
 
 import jax
+import jax.numpy as jnp
 import optax
 import pytest
 
@@ -17,6 +19,47 @@ def supplied(optimizer, **extra):
     return optax.GradientTransformationExtraArgs(
         optimizer.init, lambda *args, **more: optimizer.update(*args, **extra | more)
     )
+
+
+def with_loss(optimizer, g, axis_name=()):
+    """Passes the quadratic of curvature g/4 that has this gradient, and a least of 0."""
+
+    def update(updates, state, params=None, **extra):
+        here = (
+            optax.tree.add(state.start, state.learner.offset) if params is None else params
+        )
+
+        def term(gradient, p, here):
+            move = jnp.where(jnp.isfinite(here), p - here, 0)
+            finite = jnp.where(jnp.isfinite(gradient), gradient, 0)
+            residual = move + finite.astype(p.dtype) / (g / 4)
+            total = jnp.sum((residual.conj() * residual).real)
+            split = tuple(x for x in axis_name if x in varying(total))
+            return jax.lax.psum(total, split) if split else total
+
+        def loss(p):
+            terms = map(term, *map(jax.tree.leaves, (updates, p, here)))
+            return g / 8 * sum(terms, jnp.zeros(()))
+
+        try:
+            value = loss(optax.tree.cast_like(here, state.start))
+        except (TypeError, ValueError):  # The optimizer will name the fault in the tree.
+            value = 0.0
+        return optimizer.update(
+            updates, state, params, **extra | {"value": value, "value_fn": loss}
+        )
+
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+
+
+def varying(x):
+    kind = jax.typeof(x)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def best_of(g, **kw):
+    rates = pfmd.grid(lambda rate: optax.sgd(rate / g), [0.04, 0.4])
+    return with_loss(pfmd.best_of(pfmd.static(g, **kw), rates), g, **kw)
 
 
 def box(params):
@@ -78,16 +121,27 @@ CATALOG = {
     "adaptive": lambda g, **kw: pfmd.adaptive(**kw),
     "tracking": lambda g, **kw: pfmd.tracking(**kw),
     "tuned": tuned,
+    "best_of": best_of,
+    "kalman": lambda g: with_loss(pfmd.kalman(1e-3), g),
+    "streaming": lambda g: with_loss(pfmd.streaming(), g),
 }
 RECIPES = ["adaptive", "tracking", "tuned"]
+FILTERS = ["kalman", "streaming"]  # They keep a matrix, so their parameters are not split.
+WITH_LOSS = ["best_of", *FILTERS]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
 NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
 
 each = pytest.mark.parametrize("name", CATALOG)
 # For tests that compile for seconds. `make test-slow` runs the rest of the catalog.
 _QUICK = {"static", "dynamic", "scale_free", "proven/shared", "tuned"}
-each_slow = pytest.mark.parametrize(
-    "name", [x if x in _QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CATALOG]
+_MARKED = {
+    x: pytest.param(x, marks=() if x in _QUICK else pytest.mark.slow)
+    for x in CATALOG
+    if x != "streaming"  # It would take minutes, and each of its parts is here.
+}
+each_slow = pytest.mark.parametrize("name", _MARKED.values())
+each_split = pytest.mark.parametrize(
+    "name", [v for k, v in _MARKED.items() if k not in FILTERS]
 )
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 

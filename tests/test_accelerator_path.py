@@ -15,7 +15,7 @@ import pfmd_optax as pfmd
 from benchmarks import programs
 from pfmd_optax._core.numerics import Sum, divide
 from tests.accelerator import accelerator, compiled, with_subnormals
-from tests.catalog import CATALOG, build, each, each_recipe, each_slow
+from tests.catalog import CATALOG, FILTERS, build, each, each_recipe, each_slow
 from tests.helpers import all_finite, feed, flat, step
 
 
@@ -247,7 +247,7 @@ def test_a_subnormal_hint_counts_as_zero():
 def test_no_conditional_and_no_loop(name, platform):
     found = programs.count(build(name), PARAMS, platform)
     assert found.conditionals == (2 if name == "lazy" else 0)
-    assert (found.loops > 0) == name.startswith("centered_mirror_descent")
+    assert (found.loops > 0) == name.startswith(("centered_mirror_descent", *FILTERS))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,16 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import CATALOG, NOT_GLOBAL, RECIPES, build, each, each_slow
+from tests.catalog import (
+    CATALOG,
+    FILTERS,
+    NOT_GLOBAL,
+    RECIPES,
+    WITH_LOSS,
+    build,
+    each,
+    each_slow,
+)
 from tests.helpers import all_finite, descend, feed, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -76,12 +85,17 @@ class TestNumbers:
         path, _, state = run(name, shift=1e20)
         assert all_finite((path, state))
         clean = pfmd.diagnostics(run(name)[2]).clipped
-        assert pfmd.diagnostics(state).clipped > clean or name == "leash"
+        if name in WITH_LOSS:  # That loss overflows.
+            assert pfmd.diagnostics(state).skipped == 1
+        else:
+            assert pfmd.diagnostics(state).clipped > clean or name == "leash"
         if name in RECIPES:
             np.testing.assert_allclose(path[-1], run(name)[0][-1], atol=0.05)
 
     @pytest.mark.parametrize("scale", [1e-25, 1e25])
     def test_extreme_scales(self, name, scale):
+        if name in FILTERS:  # They amplify rounding in a direction that they have not seen.
+            scale = 4.0 ** round(np.log2(scale) / 2)
         np.testing.assert_allclose(run(name, scale)[0], run(name)[0], rtol=2e-4)
 
     @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
@@ -108,8 +122,8 @@ class TestNumbers:
         assert (found.steps, found.skipped) == (STEPS - 1, 1)
 
 
-# These stay in a ball or a box, or grow no faster than √t.
-NEVER_SATURATE = {"ader", "constrain", "leash", "scale_free"}
+# These stay in a ball or a box, or grow no faster than √t, or than SGD at a small rate.
+NEVER_SATURATE = {"ader", "constrain", "leash", "scale_free", "best_of", "kalman"}
 
 
 @each_slow
@@ -172,7 +186,8 @@ class TestDonatedOddTrees:
             for first in (0, 5)
         )
         chex.assert_trees_all_equal(loaded, plain)
-        assert all(((x > 4) & (x < 5)).all() for x in jax.tree.leaves(loaded))
+        nearest = 3 if name in FILTERS else 4
+        assert all(((x > nearest) & (x < 5)).all() for x in jax.tree.leaves(loaded))
 
 
 @each
@@ -244,7 +259,7 @@ def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
     (expected, _), clean = run(jnp.zeros(2, dtype))
     assert (masks == np.array([-np.inf, 0])).all() and (path[-1] < 1).all()
     np.testing.assert_array_equal(path, expected)
-    assert pfmd.diagnostics(state) == pfmd.diagnostics(clean)
+    chex.assert_trees_all_equal(pfmd.diagnostics(state), pfmd.diagnostics(clean))
 
 
 @pytest.mark.parametrize(

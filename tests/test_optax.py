@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each, each_slow
+from tests.catalog import FILTERS, build, each, each_slow
 from tests.helpers import descend, enable_x64, feed, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -87,7 +87,9 @@ def test_map_params_and_abstract_init(name):
         lambda x, p: x.shape[-p.ndim :] == p.shape,
         state,
         params,
-        transform_non_params=lambda x: x.ndim <= 1 and x.shape != (11,),
+        transform_non_params=lambda x: (
+            (x.ndim <= 1 and x.shape != (11,)) or (name in FILTERS and x.shape[-1] == 46)
+        ),
     )
     assert all(jax.tree.leaves(like_params))
 

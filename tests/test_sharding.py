@@ -21,7 +21,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
 from benchmarks import programs
-from tests.catalog import build, each, each_slow, supplied
+from tests.catalog import build, each, each_slow, each_split, supplied
 from tests.helpers import descend, step
 
 pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices]
@@ -78,7 +78,7 @@ def state_specs(optimizer, state):
     )
 
 
-@each_slow
+@each_split
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_mesh_axes(name, kind):
     optimizer, mesh = build(name), mesh_of(kind)
@@ -108,7 +108,7 @@ def test_mesh_axes(name, kind):
     assert all("," not in shape and int(shape or 1) < 8 for shape in shapes)
 
 
-@each_slow
+@each_split
 def test_shard_map(name):
     optimizer, mesh = build(name, axis_name=("x", "y")), mesh_of(AxisType.Auto)
     specs = SPECS, state_specs(build(name), build(name).init(PARAMS))
@@ -198,7 +198,7 @@ def test_a_run_of_its_own_on_each_device(name):
     assert (expected > starts[5]).all()
 
 
-@each_slow
+@each_split
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
 def test_unchecked_types_run_with_a_warning(name, api):
     """Both leaves are split, so the result is right."""
@@ -226,7 +226,7 @@ def test_unchecked_types_run_with_a_warning(name, api):
     chex.assert_trees_all_close(jax.device_get(found), run(params), rtol=1e-5, atol=1e-6)
 
 
-@each_slow
+@each_split
 def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     optimizer, mesh = build(name), mesh_of(AxisType.Explicit)
     with jax.set_mesh(mesh):
@@ -274,7 +274,7 @@ def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, shar
     assert not any(x in program for x in ("all-gather", "all-to-all", "collective-permute"))
 
 
-@each_slow
+@each_split
 def test_shardings_that_only_jit_knows_move_no_array(name, monkeypatch):
     jax.devices()  # XLA has now read the flags, so this changes only what we trace.
     monkeypatch.setenv("XLA_FLAGS", "")

@@ -1,4 +1,4 @@
-"""Streams that `tracking` must not lose: rare large gradients, and correlated ones."""
+"""Streams that must not be lost: rare large gradients, and raw or correlated features."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import pytest
 import pfmd_optax as pfmd
 
 RATES = 10.0 ** (np.arange(-8, 3) / 2)
+each = pytest.mark.parametrize("make", [pfmd.tracking, pfmd.streaming])
 
 
 def seeds(draw, count):
@@ -34,25 +35,34 @@ def swept(make, loss, stream):
     return losses[losses.mean(1).argmin()]
 
 
-@pytest.mark.parametrize("level", [0.005, 0.02, 0.98, 0.99, 0.995])
-def test_a_tail_quantile(level):
-    def pinball(z, y):
-        return jnp.maximum(level * (y - z), (1 - level) * (z - y))
-
+@each
+def test_tail_quantiles(make):
     stream = seeds(lambda rng: (np.ones((10_000, 1)), abs(rng.normal(size=10_000))), 5)
-    run = play(pfmd.tracking(), pinball, stream)
-    assert (run.losses.mean(1) < 1.2 * swept(optax.sgd, pinball, stream)).all()
-    assert np.median(run.params) == pytest.approx(np.quantile(stream[1], level), abs=0.2)
+    levels = np.float32([0.005, 0.02, 0.98, 0.99, 0.995])
+
+    def found(level):
+        def pinball(z, y):
+            return jnp.maximum(level * (y - z), (1 - level) * (z - y))
+
+        run = play(make(), pinball, stream)
+        return run.losses.mean(1) / swept(optax.sgd, pinball, stream), jnp.median(
+            run.params
+        )
+
+    ratios, quantiles = jax.vmap(found)(levels)
+    assert (ratios < 1.2).all()
+    np.testing.assert_allclose(quantiles, np.quantile(stream[1], levels), atol=0.2)
 
 
-def test_rare_positives():
+@each
+def test_rare_positives(make):
     def draw(rng):
         x = np.append(rng.normal(size=(10_000, 8)), np.ones((10_000, 1)), axis=1)
         score = x @ rng.normal(0, 0.7, 9) + rng.logistic(size=10_000)
         return x, score > np.quantile(score, 0.996)
 
     loss, stream = optax.sigmoid_binary_cross_entropy, seeds(draw, 5)
-    found = play(pfmd.tracking(), loss, stream).losses.mean(1)
+    found = play(make(), loss, stream).losses.mean(1)
     assert (found < 1.3 * swept(optax.adagrad, loss, stream)).all()
 
 
@@ -68,24 +78,91 @@ def taps(rng, keep, steps, count):
     return np.lib.stride_tricks.sliding_window_view(series, count)[:, ::-1]
 
 
-def test_a_filter_with_correlated_noise():
+@each
+def test_a_filter_with_correlated_noise(make):
     def draw(rng):
         x = taps(rng, 0.9, 8000, 8)
         return x, x @ rng.normal(0, 0.4, 8) + 0.5 * autoregressive(rng, 0.95, 8000)
 
-    run = play(pfmd.tracking(), optax.squared_error, seeds(draw, 10))
+    run = play(make(), optax.squared_error, seeds(draw, 10))
     assert (run.losses[:, 4000:].mean(1) < 0.25).all()
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-3])
-def test_a_filter_whose_gradients_disagree_at_any_step_size(scale):
+@pytest.mark.parametrize(
+    ("make", "scale"),
+    [
+        (pfmd.tracking, 1.0),
+        (pfmd.tracking, 1e-3),
+        pytest.param(pfmd.streaming, 1.0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_filter_whose_gradients_disagree_at_any_step_size(make, scale):
     def draw(rng):
         x = taps(rng, 0.5, 12_000, 32)
         weights = rng.normal(0, 0.3, 32) * np.exp(-np.arange(32) / 8)
         return x, scale * (x @ weights + rng.normal(0, 0.03, 12_000))
 
-    run = play(pfmd.tracking(), optax.squared_error, seeds(draw, 20))
+    run = play(make(), optax.squared_error, seeds(draw, 20))
     assert (run.losses[:, 6000:].mean(1) < 0.005 * scale**2).all()
+
+
+@jax.jit
+def squared_errors(stream):
+    return play(pfmd.streaming(), optax.squared_error, stream).losses
+
+
+def padded(x, y):
+    """With an intercept, and zeros up to a shape that these tests share."""
+    x = np.column_stack([x, np.ones(len(x))])
+    return np.pad(x, [(0, 6000 - len(x)), (0, 6 - x.shape[1])]), np.pad(
+        y, (0, 6000 - len(y))
+    )
+
+
+def collinear(rng):
+    z = rng.normal(size=(5000, 2))
+    return padded(100 + z, z.sum(1) + rng.normal(0, 0.1, 5000))
+
+
+def shifted(rng):
+    x = rng.normal(size=(5000, 5))
+    return padded(x, 1000 + x @ rng.normal(size=5) + rng.normal(0, 0.5, 5000))
+
+
+@pytest.mark.parametrize("draw", [collinear, shifted])
+def test_streaming_keeps_up_with_least_squares(draw):
+    """As in the benchmarks, the first tenth is not scored."""
+    stream = seeds(draw, 5)
+    for x, y, found in zip(*map(np.float64, stream), squared_errors(stream), strict=True):
+        x, y = x[:5000, x.any(axis=0)], y[:5000]
+        squares, sums = (
+            np.cumsum(x[:, None] * x[..., None], 0),
+            np.cumsum(x * y[:, None], 0),
+        )
+        fits = np.linalg.solve(squares[499:-1], sums[499:-1, :, None])[..., 0]
+        errors = np.sum(x[500:] * fits, axis=1) - y[500:]
+        assert found[500:5000].mean() < 1.5 * np.mean(errors**2)
+
+
+def test_streaming_on_skewed_features():
+    def draw(rng):
+        z = rng.lognormal(size=(5000, 4))
+        y = z @ [1, 4, -3, 2] - 1 + rng.normal(0, 0.5, 5000)
+        return padded((z - z.min(0)) / np.ptp(z, axis=0), y)
+
+    assert (squared_errors(seeds(draw, 5))[:, 500:5000].mean(1) < 0.41).all()
+
+
+def test_streaming_on_a_feature_that_appears_late():
+    def draw(rng):
+        x, z = (
+            rng.normal(size=(6000, 3)),
+            (np.arange(6000) >= 3000) & (rng.random(6000) < 0.5),
+        )
+        y = 5 + 10 * z + x @ [1, -2, 0.5] + rng.normal(0, 0.5, 6000)
+        return padded(np.column_stack([z, x]), y)
+
+    assert (squared_errors(seeds(draw, 5))[:, 600:].mean(1) < 0.35).all()
 
 
 @pytest.mark.parametrize("wrap", [lambda x: x, pfmd.average], ids=["alone", "averaged"])

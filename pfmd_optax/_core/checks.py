@@ -74,3 +74,11 @@ def count(name: str, value: Any, max_bits: int = 62) -> int:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise refuse(name, value, "a function")
+
+
+def loss(name: str, value: Any, dtype: Any) -> jax.Array:
+    """A loss as a scalar of this dtype."""
+    if isinstance(value, tuple) or jnp.size(value) != 1 or jnp.iscomplexobj(value):
+        found = jax.tree.map(jax.typeof, value)
+        raise refuse(name, found, "one real number, such as the mean loss of a batch")
+    return jnp.asarray(value, dtype).reshape(())

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from pfmd_optax._core import trees
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.numerics import Tree
+from pfmd_optax._streaming.best_of import BestOfState
+from pfmd_optax._streaming.kalman import KalmanState
 
 Loss = Callable[[Tree, Any], jax.Array]
 
@@ -47,6 +50,13 @@ class Run:
     loss: Loss = dataclasses.field(metadata={"static": True})
 
 
+def _needed(state: optax.OptState, value: jax.Array, value_fn: Any) -> dict[str, Any]:
+    """The loss, for the optimizers that need it. It would change the steps of others."""
+    kinds = set(map(type, trees.find(state, (KalmanState, BestOfState))))
+    forms = {KalmanState: ("value", value), BestOfState: ("value_fn", value_fn)}
+    return dict(forms[kind] for kind in kinds)
+
+
 def play(
     optimizer: optax.GradientTransformation,
     params: Tree,
@@ -60,7 +70,8 @@ def play(
     """Runs any Optax optimizer on a stream, one update for each item, in one `lax.scan`.
 
     It can be vmapped over streams, parameters and hyperparameters. It records each round's
-    loss and gradient norm, and whatever `observe` returns.
+    loss and gradient norm, and whatever `observe` returns. It passes the loss to
+    `streaming`, `best_of` and `kalman`.
 
     Args:
         optimizer: An Optax transformation.
@@ -88,7 +99,8 @@ def play(
             value, gradient = jax.value_and_grad(loss)(params, item)
             gradient = optax.tree.conj(gradient)
         observed = None if observe is None else observe(params, state)
-        arguments = {} if extra is None else extra(item)
+        arguments = _needed(state, value, lambda p: (loss or _linear)(p, item))
+        arguments |= {} if extra is None else extra(item)
         updates, state = learner.update(gradient, state, params, **arguments)
         kept = value, norm(gradient), observed, None if adversary is None else item
         return (optax.apply_updates(params, updates), state), kept

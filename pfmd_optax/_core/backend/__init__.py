@@ -8,6 +8,7 @@ none. The choice is made at lowering, and both paths give the same updates, up t
 from pfmd_optax._core.backend.conditions import after, if_needed, in_order, select, when
 from pfmd_optax._core.backend.elementary import expm1, flushed, quotient, rounded
 from pfmd_optax._core.backend.kernels import apart, gathered, stored
+from pfmd_optax._core.backend.matrices import triangular
 from pfmd_optax._core.backend.packing import call_packed
 from pfmd_optax._core.backend.sums import (
     for_member,

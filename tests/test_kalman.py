@@ -1,0 +1,189 @@
+"""`kalman` against a textbook filter, and on awkward features."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from tests.accelerator import accelerator
+from tests.helpers import step
+
+
+def squared(w, example):
+    return optax.l2_loss(example[0] @ w, example[1]).mean()
+
+
+def play(optimizer, x, y, loss=squared, **options):
+    start = jnp.zeros((x.shape[-1], *y.shape[x.ndim - 1 :]))
+    return pfmd.regret.play(optimizer, start, (x, y), loss, **options)
+
+
+def textbook(x, y, drift, every=1):
+    """A Kalman filter with fading memory, whose observations have a variance of 1."""
+    size = x.shape[1]
+    w, covariance = np.zeros(size), np.diag(1 / size / x[0] ** 2)
+    for t, (row, target) in enumerate(zip(x, y, strict=True), 1):
+        if t > 1:
+            noise = drift * every * (t % every == 0) / np.mean(x[:t] ** 2, axis=0)
+            covariance = (1 + 1 / t) * covariance + np.diag(noise)
+        gain = covariance @ row / (1 + row @ covariance @ row)
+        w, covariance = (
+            w + gain * (target - row @ w),
+            covariance - np.outer(gain, row @ covariance),
+        )
+    return w, covariance
+
+
+def idle_run(drift, size, dtype):
+    """No feature exceeds its first value, and no residual is small. Scales span 1e6."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (120, size))
+    x[0] = 1
+    x = (x * np.geomspace(1e-3, 1e3, size)).astype(dtype)
+    residuals = (rng.choice([-1, 1], 120) * rng.uniform(1, 2, 120)).astype(dtype)
+    run = play(
+        pfmd.kalman(drift), x, residuals, adversary=lambda w, z: (z[0], z[0] @ w + z[1])
+    )
+    return run, np.float64(x), np.float64(run.stream[1])
+
+
+def covariance_of(state):
+    root = np.float64(state.learner.factor) / state.learner.scale
+    return root.T @ root
+
+
+@pytest.mark.parametrize("drift", [0.0, 1e-3, 10.0])
+def test_it_equals_the_textbook_filter(drift, float64):
+    run, x, y = idle_run(drift, 5, float)
+    w, covariance = textbook(x, y, drift)
+    np.testing.assert_allclose(run.params, w, rtol=1e-9)
+    np.testing.assert_allclose(covariance_of(run.state), covariance, rtol=1e-8)
+
+
+@pytest.mark.parametrize("drift", [1e-3, 10.0])
+def test_in_float32_on_an_accelerator_s_path(drift):
+    with accelerator():
+        run, x, y = idle_run(drift, 5, np.float32)
+    np.testing.assert_allclose(
+        run.params * x[0], textbook(x, y, drift)[0] * x[0], atol=1e-3
+    )
+
+
+def test_many_weights_take_their_drift_in_batches(float64):
+    run, x, y = idle_run(0.01, 40, float)
+    expected = textbook(x, y, 0.01, every=3)[1]
+    np.testing.assert_allclose(covariance_of(run.state), expected, rtol=1e-7)
+
+
+def test_drift_that_waits_still_lets_it_follow():
+    """The level is a random walk, and 63 features are noise that it can ignore."""
+    rng = np.random.default_rng(0)
+    x = np.float32(100 + rng.normal(size=(1000, 64)))
+    run = play(pfmd.kalman(1.0), x, np.float32(np.cumsum(rng.normal(size=1000))))
+    assert 2 * run.losses[100:].mean() < 1.3  # The steps of the walk have a variance of 1.
+
+
+def regression(rows, features, outputs=(), noise=0.1):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(*rows, features)) @ rng.normal(size=(features, features)) + 3
+    y = x @ rng.normal(size=(features, *outputs))
+    return np.float32(x), np.float32(y + rng.normal(0, noise, y.shape))
+
+
+@pytest.mark.parametrize("drift", [0.0, 1e-4])
+def test_no_feature_s_scale_matters(drift):
+    (x, y), scales = regression([2000], 6), np.float32(2.0 ** np.arange(-10, 11, 4))
+    plain, raw = (play(pfmd.kalman(drift), s * x, y) for s in (1, scales))
+    np.testing.assert_allclose(raw.params * scales, plain.params, rtol=1e-4)
+    assert 2 * raw.losses[1000:].mean() < 1.3 * 0.1**2
+
+
+@pytest.mark.parametrize(("batch", "outputs"), [((32,), ()), ((), (3,)), ((8,), (3,))])
+def test_batches_and_several_outputs(batch, outputs):
+    run = play(pfmd.kalman(), *regression([3000, *batch], 4, outputs))
+    assert 2 * run.losses[2000:].mean() < 1.2 * 0.1**2
+
+
+@pytest.mark.parametrize("drift", [0.0, 1e-6])
+def test_a_feature_that_appears_late(drift):
+    x, y = regression([3000], 3)
+    late = np.float32(np.arange(3000) >= 2000) * np.sin(np.arange(3000, dtype="f"))
+    x = np.column_stack([x, 1e4 * late])
+    run = play(pfmd.kalman(drift), x, y + 5 * late, observe=lambda w, _: w[-1])
+    assert not run.observed[:2001].any()
+    assert 2 * run.losses[2050:].mean() < 1.2 * 0.1**2
+
+
+def test_features_that_are_exactly_collinear_in_a_long_run():
+    rng = np.random.default_rng(0)
+    x = np.float32(
+        np.column_stack([np.eye(3)[rng.integers(3, size=300_000)], [1] * 300_000])
+    )
+    run = play(pfmd.kalman(), x, np.float32(x @ [1, 2, 3, 4] + rng.normal(size=len(x))))
+    np.testing.assert_allclose(x[:20] @ run.params, x[:20] @ [1, 2, 3, 4], atol=0.02)
+
+
+def test_a_weight_that_was_learned_from_a_tiny_value_is_taken_back():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(20, 300, 2)))
+    x[:, 0, 1] = 1e-4
+
+    def logistic(w, z):
+        return optax.sigmoid_binary_cross_entropy(z[0] @ w, z[1])
+
+    def run(x, y):
+        return play(pfmd.kalman(), x, y, logistic, observe=lambda w, _: abs(w[1])).observed
+
+    sizes = jax.vmap(run)(x, np.float32(x[..., 0] + rng.logistic(size=(20, 300)) > 0))
+    assert sizes[:, 1].min() > 1000 and np.median(sizes[:, 30]) < 2
+
+
+def test_an_outlier_does_not_take_back_a_weight_that_is_known():
+    x, y = regression([1000], 1)
+    x[500], y[500] = 1e4 * x[500], 1e4 * x[500] @ np.linalg.lstsq(x, y)[0]
+    run = play(pfmd.kalman(), x, y)
+    assert 2 * run.losses[501:].mean() < 1.2 * 0.1**2
+
+
+@pytest.mark.parametrize(
+    ("loss", "optimum"),
+    [(jnp.abs, 0.0), (lambda r: jnp.maximum(0.1 * r, -0.9 * r), 1.28)],
+    ids=["absolute", "pinball"],
+)
+def test_losses_with_a_kink(loss, optimum):
+    draws = np.random.default_rng(0).normal(5, 1, 20_000).astype("f")
+    run = pfmd.regret.play(pfmd.kalman(), 0.0, draws, lambda w, y: loss(w - y))
+    assert run.params == pytest.approx(5 + optimum, abs=0.1)
+
+
+@pytest.mark.parametrize("bad", [-1e-3, np.nan, np.inf])
+def test_a_loss_that_it_cannot_use_is_skipped_and_counted(bad):
+    x, y = regression([20], 3)
+    shifts = np.insert(np.zeros(20, "f"), 7, bad)
+    stream = np.insert(x, 7, 1, axis=0), np.insert(y, 7, 5), shifts
+
+    def loss(w, z):
+        value = squared(w, z)
+        return value + jnp.where(z[2] == 0, 0, z[2] - jax.lax.stop_gradient(value))
+
+    run = pfmd.regret.play(pfmd.kalman(0.1), jnp.zeros(3), stream, loss)
+    np.testing.assert_allclose(run.params, play(pfmd.kalman(0.1), x, y).params, rtol=1e-5)
+    found = pfmd.diagnostics(run.state)
+    assert (found.steps, found.skipped) == (20, 1)
+
+
+@pytest.mark.parametrize("make", [pfmd.kalman, pfmd.streaming])
+def test_the_limit_on_the_size(make):
+    jax.eval_shape(make().init, [np.zeros((32, 31), "f"), np.zeros(32, "f")])
+    with pytest.raises(ValueError, match=r"at most 1024 .* got 1025.*pfmd.best_of\("):
+        jax.eval_shape(make().init, [np.zeros((32, 32), "f"), 0.0])
+
+
+def test_errors_show_what_to_pass():
+    optimizer, w = pfmd.kalman(), jnp.zeros(2)
+    with pytest.raises(ValueError, match=r"params, value=value\)"):
+        step(optimizer, w, optimizer.init(w), w)
+    with pytest.raises(ValueError, match="`value` must be one real number"):
+        step(optimizer, w, optimizer.init(w), w, value=w)
