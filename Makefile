@@ -28,6 +28,7 @@ notebooks: .venv-clients/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.training_step
+	.venv-bench/bin/python -m benchmarks.streams
 
 # `unshare` takes the network away, since libtpu looks for a cloud's metadata server.
 bench-accelerators: .venv-accelerators/installed

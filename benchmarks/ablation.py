@@ -1,4 +1,4 @@
-"""What each constant of the recipes earns, on the tuning halves.
+"""What each constant of the recipes and of `streaming` earns, on the tuning halves.
 
 Run `python -m benchmarks.ablation`, with names of optimizers to run only those. A row turns
 one mechanism off, or moves a constant that cannot be turned off.
@@ -33,14 +33,14 @@ _TUNED: list[tuple[str, Any]] = [
     ("_recipes.search._BOOST_POWER", 0.0),
     ("_recipes.search._BOOST_WINDOW", _NEVER),
 ]
-# For each optimizer, its suite and the changes to try.
-CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
+# For each optimizer, its suites and the changes to try.
+CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
     **{
-        f"tuned({base})": ("nonconvex", _TUNED)
+        f"tuned({base})": (["nonconvex"], _TUNED)
         for base in ("Adam, cosine", "AdamW", "Muon", "momentum")
     },
     "adaptive": (
-        "convex",
+        ["convex"],
         [
             ("_recipes.adaptive._K", 1.5),
             ("_recipes.adaptive._ALPHA", 1.0),
@@ -60,7 +60,7 @@ CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
         ],
     ),
     "tracking": (
-        "drift",
+        ["drift"],
         [
             ("_recipes.tracking._FIRST_STEP", 0.1),
             ("_recipes.tracking._AGREEMENT_WINDOW", 10),
@@ -78,15 +78,30 @@ CHANGES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
             ("_recipes.tracking._OWN", tracking._OWN._replace(gain=0.0)),
         ],
     ),
+    "streaming": (
+        ["convex", "drift", "real", "generated"],
+        [
+            ("_streaming.streaming._FILTER_PRIOR", 1.0),
+            ("_streaming.streaming._ADAPTIVE_PRIOR", 1e-30),
+            ("_streaming.streaming._DRIFTS", (0.0, 1e-4, 1e-2, 1.0) * 2),
+            ("_streaming.hedge._POWER", 0),
+            ("_streaming.kalman._FIRST_VARIANCE", 100.0),
+            ("_streaming.kalman._FADING", 0.0),
+            ("_streaming.kalman._FLOOR", 0.0),
+            ("_streaming.kalman._WINDOW", 100),
+            ("_streaming.kalman._PULL", 0.0),
+        ],
+    ),
 }
+_MOST_WEIGHTS = 40  # For an optimizer that keeps a matrix. Larger tasks would take hours.
 
 
 def _changed(name: str, chosen: jax.Array, task: Task) -> optax.GradientTransformation:
     """The optimizer with one change. The choice is traced, so all share a program."""
-    suite, changes = CHANGES[name]
-    optimizer = CONTENDERS[suite][name].build(0.0, task)
+    suites, changes = CHANGES[name]
+    build = functools.partial(CONTENDERS[suites[0]][name].build, 0.0, task)
 
-    def update(*arguments: Any) -> Any:
+    def update(*arguments: Any, **extra: Any) -> Any:
         with contextlib.ExitStack() as stack:
             for i, (constant, value) in enumerate(changes):
                 target = f"pfmd_optax.{constant}"
@@ -96,9 +111,9 @@ def _changed(name: str, chosen: jax.Array, task: Task) -> optax.GradientTransfor
                         target, jax.tree.map(pick, value, pkgutil.resolve_name(target))
                     )
                 )
-            return optimizer.update(*arguments)
+            return optax.with_extra_args_support(build()).update(*arguments, **extra)
 
-    return optax.GradientTransformation(optimizer.init, update)
+    return optax.GradientTransformationExtraArgs(build().init, update)
 
 
 _BUILDS = {name: functools.partial(_changed, name) for name in CHANGES}
@@ -108,9 +123,12 @@ def _contend(suite: str, half: str, task: Task, name: str) -> learning.Results:
     labels = [
         f"{constant.partition('.')[2]} = {value}" for constant, value in CHANGES[name][1]
     ]
-    against = CONTENDERS[suite][name].against
+    contender = CONTENDERS[suite][name]
+    padded = contender.most_weights is None
+    if not padded and not measure.fits(task, _MOST_WEIGHTS):
+        return {}
     return {
-        label: (measure.losses(task, _BUILDS[name], i, ()), against)
+        label: (measure.losses(task, _BUILDS[name], i, (), padded), contender.against)
         for i, label in enumerate([name, *labels], start=-1)
     }
 
@@ -119,4 +137,4 @@ if __name__ == "__main__":
     report.machine()
     for name in sys.argv[1:] or CHANGES:
         contend = functools.partial(_contend, name=name)
-        summary.show(learning.run([CHANGES[name][0]], ["tuning"], contend))
+        summary.show(learning.run(CHANGES[name][0], ["tuning"], contend))

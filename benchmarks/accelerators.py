@@ -14,6 +14,7 @@ os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
 os.environ["TPU_LOG_DIR"] = "disabled"
 
 import functools
+import itertools
 import re
 import sys
 import time
@@ -156,6 +157,21 @@ def every_constructor() -> list[str]:
     return faults
 
 
+def filters() -> list[str]:
+    """Compiles the optimizers that keep a matrix, which must not be rounded."""
+    faults = []
+    for (name, optimizer), platform, shapes in itertools.product(
+        programs.with_loss().items(), ("tpu", "cuda"), (ONE_ENTRY, [(256,)])
+    ):
+        text = compiled(optimizer, shapes, platform).as_text()
+        if re.search(r" (dot|convolution)\(|cublas|triton_gemm|bf16\[", text):
+            faults.append(f"{name} has a matrix product or a rounded number on {platform}")
+        if programs.multiplies_by_infinity(text):
+            faults.append(f"{name} multiplies by infinity on {platform}")
+    print(f"`kalman` and `streaming` compile for both, with {len(faults)} faults.\n")
+    return faults
+
+
 def four_chips() -> list[str]:
     found = {
         name: programs.exchanges(compiled(optimizer, SMALL_BIASES, "tpu", 4).as_text())
@@ -170,6 +186,7 @@ def four_chips() -> list[str]:
 SECTIONS: dict[str, Callable[[], list[str] | None]] = {
     "large": large_steps,
     "every": every_constructor,
+    "filters": filters,
     "sharded": four_chips,
 }
 

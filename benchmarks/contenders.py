@@ -10,6 +10,7 @@ from optax import contrib
 import pfmd_optax as pfmd
 from benchmarks import schedule_free_plus
 from benchmarks.task import Task
+from pfmd_optax._streaming.kalman import MOST_WEIGHTS
 
 Optimizer: TypeAlias = optax.GradientTransformation
 Build = Callable[[Any, Task], Optimizer]
@@ -23,12 +24,14 @@ class Contender(NamedTuple):
         against: The baselines whose best it is compared with.
         ours: Whether it is from this package. Only the others' results are cached.
         bounded: Whether it reads the bound, and with it the number of steps.
+        most_weights: If it has such a limit, it runs with no padding, on the tasks within.
     """
 
     build: Build
     against: tuple[str, ...]
     ours: bool = False
     bounded: bool = False
+    most_weights: int | None = None
 
 
 def _cosine(rate: Any, task: Task) -> optax.Schedule:
@@ -102,14 +105,33 @@ def _schedule_free_plus(_: Any, task: Task) -> Optimizer:
 
 
 _ONLINE, _COSINE = ("SGD", "AdaGrad", "Adam"), ("Adam, cosine",)
+KALMAN = ("Kalman", "Kalman, scaled noise")
+# Beside a Kalman filter, these too are shown at their best settings.
+SWEPT_PEERS = {
+    "SGD, AdaGrad or Adam": _ONLINE,
+    **{x: (x,) for x in ("RLS", "RLS at 0.999", "river's Bayesian regression")},
+}
 
 
 def _plain(name: str, against: tuple[str, ...] = _ONLINE) -> dict[str, Contender]:
     return {name: Contender(lambda *_: getattr(pfmd, name)(), against, True)}
 
 
+def _with_loss(against: tuple[str, ...] = _ONLINE) -> dict[str, Contender]:
+    def no_matrix(*_: Any) -> Optimizer:
+        return pfmd.best_of(pfmd.proven(), pfmd.adaptive(), pfmd.tracking())
+
+    streaming = _plain("streaming", against)["streaming"]
+    return {
+        "streaming": streaming._replace(most_weights=MOST_WEIGHTS),
+        "best_of": Contender(no_matrix, against, True),
+    }
+
+
+_REGRESSION = _with_loss(KALMAN) | _plain("tracking", KALMAN) | _plain("adaptive", KALMAN)
 CONTENDERS: dict[str, dict[str, Contender]] = {
     "convex": {
+        **_with_loss(),
         **_plain("adaptive"),
         **_plain("proven"),
         "proven(shared)": Contender(lambda *_: pfmd.proven(shared=True), _ONLINE, True),
@@ -117,6 +139,7 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
         **_peers(lambda _: 1.0, _ONLINE),
     },
     "drift": {
+        **_with_loss(),
         **_plain("tracking"),
         **_plain("proven_tracking"),
         "dynamic": Contender(
@@ -124,6 +147,8 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
         ),
         **_peers(lambda _: 1.0, _ONLINE),
     },
+    "real": _REGRESSION,
+    "generated": _REGRESSION,
     "nonconvex": {
         "tuned(Adam, cosine)": _tuned("Adam, cosine"),
         **{f"tuned({x})": _tuned(x) for x in ("Adam", "AdamW", "Muon", "Lion", "momentum")},

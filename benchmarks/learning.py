@@ -1,7 +1,7 @@
 """Loss over that of the best baseline with its rate tuned in hindsight.
 
 `python -m benchmarks.learning` runs the held-out halves, and writes docs/results.csv and
-the figures. With options it only prints a summary.
+the figures. With options it only prints a summary, unless `--save` is among them.
 """
 
 import argparse
@@ -17,11 +17,17 @@ import jax
 import numpy as np
 
 from benchmarks import measure, report, summary, vowpal
-from benchmarks.contenders import CONTENDERS
-from benchmarks.suites import convex, drift, nonconvex
+from benchmarks.contenders import CONTENDERS, KALMAN, SWEPT_PEERS
+from benchmarks.suites import convex, drift, generated, nonconvex, real
 from benchmarks.task import Task
 
-SUITES: dict[str, Any] = {"convex": convex, "drift": drift, "nonconvex": nonconvex}
+SUITES: dict[str, Any] = {
+    "convex": convex,
+    "drift": drift,
+    "real": real,
+    "generated": generated,
+    "nonconvex": nonconvex,
+}
 # Each optimizer's losses by seed and measure, and the baselines that it is compared with.
 Results = dict[str, tuple[np.ndarray, tuple[str, ...]]]
 Contend = Callable[[str, str, Task], Results]
@@ -34,11 +40,19 @@ def _tasks(suite: str) -> dict[str, list[Task]]:
 
 
 def _contend(suite: str, half: str, task: Task, names: list[str]) -> Results:
-    chosen = {k: v for k, v in CONTENDERS[suite].items() if not names or k in names}
+    chosen = {
+        name: contender
+        for name, contender in CONTENDERS[suite].items()
+        if (not names or name in names) and measure.fits(task, contender.most_weights)
+    }
     results = {k: (measure.contend(task, k, v), v.against) for k, v in chosen.items()}
     if suite == "convex" and not names and vowpal.applies(task.runs[0]):
         against = CONTENDERS[suite]["adaptive"].against
         results[summary.VOWPAL] = measure.vowpal_wabbit(task), against
+    if suite in ("real", "generated") and not names:
+        results |= {
+            k: (measure.at_its_best(task, v), KALMAN) for k, v in SWEPT_PEERS.items()
+        }
     return results
 
 
@@ -106,12 +120,15 @@ def main() -> None:
     parser.add_argument("--suite", nargs="+", choices=SUITES)
     parser.add_argument("--half", nargs="+", choices=HALVES)
     parser.add_argument("--only", nargs="+", metavar="OPTIMIZER")
+    parser.add_argument("--save", action="store_true", help="replace these rows in docs/")
     asked = parser.parse_args()
     report.machine()
     contend = functools.partial(_contend, names=asked.only or [])
     rows = run(asked.suite or list(SUITES), asked.half or ["held-out"], contend)
     summary.show(rows)
-    if not any(vars(asked).values()):
+    if asked.save:
+        summary.save(summary.with_saved(rows))
+    elif not any(vars(asked).values()):
         summary.save(rows)
 
 

@@ -1,5 +1,6 @@
 """The losses of optimizers on one task: sweeps, shared programs and the cache."""
 
+import collections
 import hashlib
 import pathlib
 import pickle
@@ -12,7 +13,8 @@ import optax
 
 from benchmarks import vowpal
 from benchmarks.contenders import BASELINES, Build, Contender
-from benchmarks.suites import linear
+from benchmarks.filters import FILTERS
+from benchmarks.suites import drift, linear
 from benchmarks.task import Task
 
 CACHE = pathlib.Path(".bench_cache")
@@ -20,12 +22,15 @@ _MARGIN, _WIDEST = 2, 40
 _programs: dict[Hashable, Any] = {}
 
 
-def losses(task: Task, build: Build, number: float, key: Hashable) -> np.ndarray:
+def losses(
+    task: Task, build: Build, number: float, key: Hashable, padded: bool = True
+) -> np.ndarray:
     """An array of seeds by measures. A run that diverges scores infinity."""
     program = _programs.setdefault(
         (task.train, build, key), jax.jit(lambda x, run: task.train(build(x, task), run))
     )
-    found = np.array([program(np.float32(number), run) for run in task.runs], float)
+    runs = task.runs if padded else map(linear.unpadded, task.runs)
+    found = np.array([program(np.float32(number), run) for run in runs], float)
     return np.where(np.isfinite(found), found, np.inf)
 
 
@@ -49,8 +54,22 @@ def _cached(task: Task, name: str, compute: Callable[[], Any]) -> Any:
     return pickle.loads(file.read_bytes())
 
 
+def _filtered(task: Task, name: str) -> dict[float, np.ndarray]:
+    found = collections.defaultdict(list)
+    for x, y in map(linear.examples, task.runs):
+        for setting, predictions in FILTERS[name](x, y).items():
+            errors = (predictions - y)[int(drift.UNSCORED * len(y)) :]
+            found[setting].append([np.mean(np.nan_to_num(errors, nan=np.inf) ** 2)])
+    return {setting: np.array(x) for setting, x in found.items()}
+
+
 def sweep(task: Task, baseline: str) -> dict[float, np.ndarray]:
-    """The losses on a half-decade grid, widened until no best rate is near an edge."""
+    """The losses on a half-decade grid, widened until no best rate is near an edge.
+
+    A filter has a grid of its own.
+    """
+    if baseline in FILTERS:
+        return _cached(task, baseline, lambda: _filtered(task, baseline))
 
     def compute() -> dict[float, np.ndarray]:
         found: dict[int, np.ndarray] = {}
@@ -75,6 +94,10 @@ def sweep(task: Task, baseline: str) -> dict[float, np.ndarray]:
     return _cached(task, baseline, compute)
 
 
+def at_its_best(task: Task, names: tuple[str, ...]) -> np.ndarray:
+    return min((x for name in names for x in sweep(task, name).values()), key=np.mean)
+
+
 def _gradient_bound(task: Task) -> float:
     """The largest gradient at the start, a favour to the learners that need a bound."""
     params, data, stream, steps = task.runs[0]
@@ -82,11 +105,17 @@ def _gradient_bound(task: Task) -> float:
     return float(jax.vmap(optax.tree.norm)(gradients)[:steps].max())
 
 
+def fits(task: Task, most_weights: int | None) -> bool:
+    return most_weights is None or (
+        optax.tree.size(linear.unpadded(task.runs[0]).params) <= most_weights
+    )
+
+
 def contend(task: Task, name: str, contender: Contender) -> np.ndarray:
     def compute() -> np.ndarray:
         if contender.bounded:
             return losses(task, contender.build, _gradient_bound(task), task.steps)
-        return losses(task, contender.build, 0.0, ())
+        return losses(task, contender.build, 0.0, (), contender.most_weights is None)
 
     return compute() if contender.ours else _cached(task, name, compute)
 

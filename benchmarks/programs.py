@@ -1,6 +1,7 @@
 """What a step asks of an accelerator, read from its program. Nothing here is timed."""
 
 import collections
+import functools
 import math
 import re
 from collections.abc import Iterator
@@ -92,6 +93,19 @@ def optimizers(**axes: Any) -> speed.Optimizers:
             for x in ("leash", "average", "incremental")
         },
     }
+
+
+def with_loss() -> speed.Optimizers:
+    """The optimizers that need the loss, on a squared norm."""
+    loss = functools.partial(optax.tree.norm, squared=True)
+
+    def supplied(inner: Any) -> optax.GradientTransformation:
+        def update(gradient: Any, state: Any, params: Any = None) -> Any:
+            return inner.update(gradient, state, params, value=loss(params), value_fn=loss)
+
+        return optax.GradientTransformation(inner.init, update)
+
+    return {"kalman": supplied(pfmd.kalman(0.1)), "streaming": supplied(pfmd.streaming())}
 
 
 def split(name: str, params: Any) -> Counts:

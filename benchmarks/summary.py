@@ -94,6 +94,19 @@ def _plot(suite: str, rows: list[Row]) -> None:
     figure.savefig(DOCS / f"{suite}.png", dpi=100)
 
 
+def with_saved(rows: list[Row]) -> list[Row]:
+    """The rows of results.csv, with these in place of their older ones."""
+    with (DOCS / "results.csv").open(encoding="utf-8", newline="") as file:
+        _, *lines = csv.reader(file)
+    saved = [
+        Row._make(
+            [*names, float(rate), *(np.array(x.split(), float) for x in (ours, best))]
+        )
+        for *names, rate, ours, best, _ in lines
+    ]
+    return list({row[:5]: row for row in saved + rows}.values())
+
+
 def save(rows: list[Row]) -> None:
     def text(value: Any) -> str:
         if isinstance(value, str):
@@ -105,6 +118,6 @@ def save(rows: list[Row]) -> None:
         csv.writer(file, lineterminator="\n").writerows([[*Row._fields, "ratio"], *lines])
     # The other bases of `tuned` have other baselines, and so are not drawn.
     other_bases = {"AdamW", "Muon", "Lion", "momentum"}
-    drawn = (x for x in rows if x.baseline not in other_bases)
+    drawn = (x for x in rows if x.baseline not in other_bases and x.suite != "generated")
     for suite, part in _grouped(drawn, lambda x: x.suite).items():
         _plot(suite, part)

@@ -92,7 +92,8 @@ def learn(
     if longest is not None:
         grads = optax.projections.projection_l2_ball(grads, longest)
     update = optax.with_extra_args_support(optimizer).update
-    updates, state = update(grads, state, params, value=loss)
+    extra = {"value": loss, "value_fn": lambda p: objective(p, *inputs)}
+    updates, state = update(grads, state, params, **extra)
     return (optax.apply_updates(params, updates), state), loss
 
 
