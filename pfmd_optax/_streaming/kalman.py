@@ -91,7 +91,7 @@ def _with_noise(factor: jax.Array, variances: jax.Array) -> jax.Array:
 def _pull_back(
     pull: jax.Array, j: jax.Array, loss: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """−pull, cut so that the loss at most vanishes or doubles, and the loss's share left."""
+    """−pull, cut so that the loss at most vanishes or doubles, and its share left."""
     fall = divide(jnp.sum(j * pull), loss)
     return -pull / jnp.maximum(abs(fall), 1), 1 - jnp.clip(fall, -1, 1)
 
