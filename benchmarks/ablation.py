@@ -89,7 +89,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.kalman._FADING", 0.0),
             ("_streaming.kalman._FLOOR", 0.0),
             ("_streaming.kalman._WINDOW", 100),
-            ("_streaming.kalman._PULL", 0.0),
+            ("_streaming.kalman._SHRINK", 0.0),
         ],
     ),
 }

@@ -33,20 +33,20 @@ def _first_adaptive(old: legacy.AdaptiveState) -> adaptive.ConvexState:
     old = jax.tree.map(jnp.asarray, old)
     roots = jax.tree.map(square, old.scale)
 
-    def pull(alpha: jax.Array) -> Any:
+    def dual(alpha: jax.Array) -> Any:
         def leaf(dual: jax.Array, scale: jax.Array) -> jax.Array:
             kept = divide(old.alpha, alpha) * adaptive.growth(divide(abs(dual), scale))
             return jnp.sign(dual) * scale**2 * bisect(adaptive.growth, kept)
 
         return jax.tree.map(leaf, old.dual, old.scale)
 
-    def evidence(pull: Any) -> jax.Array:
-        return divide(_WHOLE.dot(pull, pull), _WHOLE.dot(roots, roots))
+    def evidence(dual: Any) -> jax.Array:
+        return divide(_WHOLE.dot(dual, dual), _WHOLE.dot(roots, roots))
 
     def surplus(alpha: jax.Array) -> jax.Array:
-        return alpha / adaptive.shared_alpha(evidence(pull(alpha)))
+        return alpha / adaptive.shared_alpha(evidence(dual(alpha)))
 
-    found = pull(jax.jit(lambda: bisect(surplus, jnp.ones_like(old.alpha)))())
+    found = dual(jax.jit(lambda: bisect(surplus, jnp.ones_like(old.alpha)))())
     second = adaptive.ConvexState(
         pull=found,
         root=roots,

@@ -74,7 +74,7 @@ def test_beyond_that_range():
     assert not one(1e-42)[0].any()
 
 
-def test_large_models_are_measured_at_checkups():
+def test_large_models_are_measured_at_some_steps():
     params, optimizer = jnp.ones(2**17 + 1), pfmd.add(optax.sgd(0.01))
     at_32, state = descend(optimizer, params, 32)
     found = pfmd.diagnostics(state)

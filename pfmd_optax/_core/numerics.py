@@ -88,7 +88,7 @@ def geometric_mean(count: jax.Array, logs: jax.Array) -> jax.Array:
     return jnp.sign(count) * jnp.exp(divide(logs, count))
 
 
-def is_checkup(step: jax.Array) -> jax.Array:
+def is_measured(step: jax.Array) -> jax.Array:
     """Whether to refresh costly statistics: at steps 1, 2, 4, ... and every 32nd."""
     return (step & (step - 1) == 0) | (step % 32 == 0)
 

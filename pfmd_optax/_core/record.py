@@ -15,7 +15,7 @@ from pfmd_optax._core.learner import Learner, Report
 from pfmd_optax._core.numerics import (
     Tree,
     divide,
-    is_checkup,
+    is_measured,
     max_radius,
     reach,
     root,
@@ -61,7 +61,7 @@ def is_small(params: Tree) -> bool:
 
 
 def is_due(record: Record, params: Tree) -> jax.Array | bool:
-    return is_small(params) or is_checkup(record.steps)
+    return is_small(params) or is_measured(record.steps)
 
 
 def _recomputed(state: Any) -> Any:

@@ -10,7 +10,7 @@ import optax
 from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Report
-from pfmd_optax._core.numerics import Tree, divide, geometric_mean, is_checkup, log_terms
+from pfmd_optax._core.numerics import Tree, divide, geometric_mean, is_measured, log_terms
 from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import next_hint
 from pfmd_optax._reductions.wrapper import PassThrough
@@ -64,7 +64,7 @@ class SharedCapital(PassThrough):
         def logs(_: object) -> list[list[jax.Array]]:
             return whole.local_sums(log_terms, next_hint(self.blocks, gradient, context))
 
-        parts = when(is_checkup(rounds), logs, optax.tree.zeros_like(logs(None)))
+        parts = when(is_measured(rounds), logs, optax.tree.zeros_like(logs(None)))
         (totals,) = whole.over_devices(parts)
         typical = jnp.maximum(state.typical, geometric_mean(*totals))
         bets = _Capped(self.inner.epsilon, self.blocks, state.typical, typical)

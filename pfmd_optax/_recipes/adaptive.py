@@ -16,7 +16,7 @@ from pfmd_optax._core.numerics import (
     Tree,
     divide,
     geometric_mean,
-    is_checkup,
+    is_measured,
     log_terms,
     max_radius,
     product,
@@ -46,7 +46,7 @@ _DECAY = 0.0012  # This much of a gap, as a share of the parameter, may be weigh
 
 
 class ConvexState(NamedTuple):
-    """The state of `adaptive`, for weighted gradients in units of the hint.
+    """The state of `adaptive`, for weighted gradients in units of the largest norm.
 
     Attributes:
         pull: θ = −Σ g/R for each coordinate.
@@ -90,15 +90,15 @@ def _exponent(ratio: jax.Array) -> jax.Array:
 
 
 def _offset(
-    pull: jax.Array, r: jax.Array, typical: jax.Array, alpha: jax.Array
+    dual: jax.Array, r: jax.Array, typical: jax.Array, alpha: jax.Array
 ) -> jax.Array:
     inverse = divide(1.0, r)
     size = (
         alpha
         * jnp.minimum(_LARGE * (typical * inverse) ** 2, 1)
-        * growth(abs(pull) * inverse)
+        * growth(abs(dual) * inverse)
     )
-    return jnp.sign(pull) * jnp.minimum(size, max_radius(r.dtype))
+    return jnp.sign(dual) * jnp.minimum(size, max_radius(r.dtype))
 
 
 def _offsets(state: ConvexState) -> Tree:
@@ -110,7 +110,7 @@ def _offsets(state: ConvexState) -> Tree:
     )
 
 
-def _typical_pull(state: ConvexState) -> jax.Array:
+def _typical_dual(state: ConvexState) -> jax.Array:
     return root(state.evidence) * state.typical
 
 
@@ -144,7 +144,7 @@ def _rescaled(
     most: ArrayLike,
     planned: jax.Array,
     gap: jax.Array,
-    pull: jax.Array,
+    dual: jax.Array,
     r: jax.Array,
     start: jax.Array,
     param: jax.Array,
@@ -154,7 +154,7 @@ def _rescaled(
     decay = jnp.where((param == start) | amplified, 0, _DECAY * abs(param))
     gap *= jnp.where(abs(gap) < decay, 0, 1 - divide(decay, abs(gap)))
     share = jnp.clip(1 + divide(gap, planned).real, jnp.finfo(r.dtype).tiny, most)
-    return pull * share ** (1 / _elasticity(divide(abs(pull), r)))
+    return dual * share ** (1 / _elasticity(divide(abs(dual), r)))
 
 
 def _rare_headroom(squares: jax.Array | None, rounds: jax.Array) -> ArrayLike:
@@ -212,12 +212,12 @@ class _Adaptive(Recipe):
 
         def terms(planned: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
             """The amplifier's, what rescaling takes from θ², and θ² over its elasticity."""
-            pull, r, start, param = leaves
+            dual, r, start, param = leaves
             gap = gaps.gap(start, planned, param)
             after = rescaled(_FARTHEST, planned, gap, *leaves)
-            yielding = square(after) / _elasticity(divide(abs(pull), r))
+            yielding = square(after) / _elasticity(divide(abs(dual), r))
             lengths = amplifier.terms(state.amplifier, planned, gap, start, param)
-            return [*lengths, product(pull - after, pull + after), yielding]
+            return [*lengths, product(dual - after, dual + after), yielding]
 
         def weigh(old: ConvexState, start: Tree) -> ConvexState:
             unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
@@ -256,7 +256,7 @@ class _Adaptive(Recipe):
     ) -> ConvexState:
         blocks, rounds = self.blocks, jnp.asarray(optax.safe_increment(state.rounds))
         unit = blocks.in_units(gradient, hint)
-        weight, size = state.damping.weight, _typical_pull(state)
+        weight, size = state.damping.weight, _typical_dual(state)
         ratio, norm = root(divide(state.hint, hint)), blocks.norm(unit)
         squares = jax.tree.map(lambda x: ratio**4 * x + norm**2, state.squares)
         rare = _rare_headroom(squares, rounds)
@@ -267,16 +267,16 @@ class _Adaptive(Recipe):
             sign = jnp.where((norm > 0) & (g == 0), -1, 1)
             return sign * jnp.sqrt(next_spread((ratio * r) ** 2, g, 1, 1, headroom))
 
-        def next_pull(pull: jax.Array, r: jax.Array, g: jax.Array) -> jax.Array:
-            return ratio * pull - g * damping.own_weight(weight, abs(pull), size) / r
+        def next_dual(dual: jax.Array, r: jax.Array, g: jax.Array) -> jax.Array:
+            return ratio * dual - g * damping.own_weight(weight, abs(dual), size) / r
 
         value = blocks.value(unit)
         roots = jax.tree.map(traced_once(next_root), state.root, value)
-        pull = jax.tree.map(traced_once(next_pull), state.pull, roots, value)
+        dual = jax.tree.map(traced_once(next_dual), state.pull, roots, value)
 
-        due = is_checkup(rounds) | (state.typical == 0)
+        due = is_measured(rounds) | (state.typical == 0)
         sums = blocks.local_sums(
-            lambda x, r: (square(x), r * r), pull, roots, derived=False
+            lambda x, r: (square(x), r * r), dual, roots, derived=False
         )
         parts = when(
             due,
@@ -289,7 +289,7 @@ class _Adaptive(Recipe):
         damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
         keep = (1 - 1 / _LOSS_WINDOW) * divide(damped.weight, weight)
         return state._replace(
-            pull=pull,
+            pull=dual,
             root=roots,
             typical=jnp.where(due, geometric_mean(*logs), ratio * state.typical),
             evidence=evidence,
@@ -305,13 +305,13 @@ class _Adaptive(Recipe):
         """Shrinks θ. All attempts together undo the longest step that it can have taken."""
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
-        def back(pull: jax.Array, r: jax.Array) -> jax.Array:
-            own = damping.own_weight(weight, abs(pull), _typical_pull(state))
+        def back(dual: jax.Array, r: jax.Array) -> jax.Array:
+            own = damping.own_weight(weight, abs(dual), _typical_dual(state))
             longest = jnp.minimum(divide(own, abs(r)), abs(r) / _HEADROOM**0.5)
-            return jnp.sign(pull) * jnp.maximum(abs(pull) - undone(attempt) * longest, 0)
+            return jnp.sign(dual) * jnp.maximum(abs(dual) - undone(attempt) * longest, 0)
 
         # Until the next step measures it, the evidence is that of a typical coordinate.
-        typical = back(_typical_pull(state), state.typical)
+        typical = back(_typical_dual(state), state.typical)
         return state._replace(
             pull=jax.tree.map(traced_once(back), state.pull, state.root),
             evidence=divide(typical, state.typical) ** 2,

@@ -102,34 +102,34 @@ def terms(
 
 
 def update(
-    state: Amplifier | None, planned: jax.Array, real: jax.Array, room: jax.Array
+    state: Amplifier | None, planned: jax.Array, real: jax.Array, headroom: jax.Array
 ) -> Amplifier | None:
     """The amplifier, given the planned and the real distance from the start.
 
-    While nothing has moved, `room` is how much longer the last update might have been.
+    While nothing has moved, `headroom` is how much longer the last update might have been.
     """
     if state is None:
         return None
-    doublings, before, farthest = state
+    log2_factor, before, farthest = state
     planned, real = jax.lax.stop_gradient((planned, real))
     ratio = jnp.where(planned == real, 1, divide(real - before, planned - before))
     excess = jnp.round(2 * jnp.log2(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) / 2
 
     # Rounding or a decay may have swallowed the update. So may `apply_every`, which will
     # apply it later, so the rise starts slowly: twofold in 65 steps, a thousandfold in 140.
-    higher = 1.03 * jnp.maximum(doublings, 0) + 0.005
-    given_up = (real == 0) & ((farthest < 0) | (room < 0) & (doublings > 0))
-    lower = jnp.maximum(doublings - 1, 0)
-    probing = jnp.where(room > 0, higher, jnp.where(room < 0, lower, doublings))
-    measured = jnp.clip(doublings - excess, _FEWEST, jnp.maximum(doublings, _MOST))
+    higher = 1.03 * jnp.maximum(log2_factor, 0) + 0.005
+    given_up = (real == 0) & ((farthest < 0) | (headroom < 0) & (log2_factor > 0))
+    lower = jnp.maximum(log2_factor - 1, 0)
+    probing = jnp.where(headroom > 0, higher, jnp.where(headroom < 0, lower, log2_factor))
+    measured = jnp.clip(log2_factor - excess, _FEWEST, jnp.maximum(log2_factor, _MOST))
     first = jnp.where(real > 0, measured, probing)
 
     # Lag and noise spoil the ratio, so use it only past the farthest distance so far. A
     # multiplier above 1 that overshoots is corrected at once.
-    outward = planned > jnp.where((doublings > 0) & (excess >= 1), before, farthest)
+    outward = planned > jnp.where((log2_factor > 0) & (excess >= 1), before, farthest)
     change = jnp.where(outward & (ratio > 0), jnp.clip(excess, -1, 1), 0)
     later = jnp.clip(
-        doublings - change, jnp.minimum(doublings, 0), jnp.maximum(doublings, 0)
+        log2_factor - change, jnp.minimum(log2_factor, 0), jnp.maximum(log2_factor, 0)
     )
     return Amplifier(
         doublings=jnp.where(is_waiting(state), first, later),

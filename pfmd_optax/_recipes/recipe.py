@@ -15,14 +15,14 @@ from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Learner, Report
 
-GROWTH = 2.0  # The most that one gradient can multiply the hint by.
+GROWTH = 2.0  # The most that one gradient can multiply the largest norm by.
 _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
 
 
 class Recipe(Learner):
     """A heuristic learner. Its state is a NamedTuple with these fields among others:
 
-    - `hint`, the largest norm of a clipped gradient. The first non-zero one is trusted.
+    - `hint`, the largest norm of a clipped gradient. The first one is never clipped.
     - `skips`, the number of steps in a row that were skipped.
     """
 
@@ -45,7 +45,7 @@ class Recipe(Learner):
     def advance(
         self, state: Any, gradient: Vector, hint: jax.Array, context: Context
     ) -> Any:
-        """The recipe's rule, given the clipped gradient and the hint that includes it."""
+        """The recipe's rule, given the clipped gradient and the new largest norm."""
 
     @abc.abstractmethod
     def retreat(self, state: Any, attempt: jax.Array, context: Context) -> Any:

@@ -1,9 +1,9 @@
 """How `tuned` chooses its learning rates, from a few sums for each leaf.
 
-Here g is the gradient in units of the hint, w is the parameters' offset from the start, and
-δ is their move since the last *review*, which is an update of the rates. A *size* is a
-mean absolute value. The *evidence* for a higher rate is −⟨g, w⟩: how fast the loss would
-fall if all steps so far had been longer.
+Here g is the gradient in units of the largest norm so far, w is the parameters' offset from
+the start, and δ is their move since the last *review*, which is an update of the rates. A
+*size* is a mean absolute value. The *evidence* for a higher rate is −⟨g, w⟩: how fast the
+loss would fall if all steps so far had been longer.
 """
 
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def scaled(rates: Rates, factor: jax.Array) -> Rates:
 
 
 def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -> Rates:
-    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old hint over the new one."""
+    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old largest norm over the new one."""
     old, score = rates.window, divide(slope, norm)
     window = old._replace(
         steps=old.steps + ((norm > 0) & (units > 0)),
@@ -185,15 +185,15 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     travel = divide(sums.distance, hypot(sums.start, sums.distance))
     mean_travel = divide(jnp.sum(sums.work * travel**2), jnp.sum(sums.work))
     # Trained weights have much to lose, so there a rise needs more than chance evidence.
-    trust = jnp.clip(divide(new.score, new.noise) - _CHANCE, mean_travel, 1)
+    confidence = jnp.clip(divide(new.score, new.noise) - _CHANCE, mean_travel, 1)
 
     evidence = divide(divide(old.window.slope, old.window.steps), new.work)
     credit = old.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
-    shared = _shared_rate(old, new, sums, trust * credit, mean_travel)
+    shared = _shared_rate(old, new, sums, confidence * credit, mean_travel)
     new = new._replace(shared=shared, debt=jnp.clip(credit, -steps * _FASTEST, 0))
     # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
     warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
-    own = _own_rates(new, sums, steps, jnp.maximum(trust, travel))
+    own = _own_rates(new, sums, steps, jnp.maximum(confidence, travel))
     return new._replace(
         of_leaves=jnp.maximum(shared * warm_up, own), boost=_boost(old, new, steps)
     )
@@ -247,12 +247,14 @@ def _shared_rate(
     return jnp.maximum(rate, jnp.minimum(rate * jnp.exp(rise), ceiling))
 
 
-def _own_rates(rates: Rates, sums: Sums, steps: jax.Array, trust: jax.Array) -> jax.Array:
+def _own_rates(
+    rates: Rates, sums: Sums, steps: jax.Array, confidence: jax.Array
+) -> jax.Array:
     """Each leaf's own rate. It rises while δ still points downhill, up to size/path."""
     change = divide(sums.descent, sums.work) - _AGREEMENT
     # On separable data the gradient fades and never turns, so a weak one earns a slow rise.
     strength = jnp.minimum(divide(root(rates.age) * sums.gradient, rates.gradients), 1)
-    change = jnp.minimum(change, trust * root(strength) * change)
+    change = jnp.minimum(change, confidence * root(strength) * change)
     rate = rates.of_leaves * jnp.exp(steps * _FASTEST * change)
 
     def cap(distance: jax.Array | float) -> jax.Array:

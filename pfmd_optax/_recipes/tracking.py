@@ -195,11 +195,11 @@ class _Tracking(Recipe):
 
         def weigh(old: DriftState, start: Tree) -> DriftState:
             leaves = old.own, old.normalized, start, old.offset, params
-            along, whole, distance, room = self.blocks.sums(terms, *leaves)
+            along, whole, distance, headroom = self.blocks.sums(terms, *leaves)
             # The share of the last step that was applied, apart from frozen coordinates.
             share = jnp.where(whole > 0, divide(along, whole), 1)
             trust = root(jnp.clip(2 * share, 0, 1))
-            probing = (distance == 0) & (room > 0) & gaps.is_probe(old.rounds)
+            probing = (distance == 0) & (headroom > 0) & gaps.is_probe(old.rounds)
             given_up = (distance == 0) & (old.rounds == gaps.PROBES.stop)
             return old._replace(
                 trust=jax.tree.map(lambda x: x * trust, old.trust),

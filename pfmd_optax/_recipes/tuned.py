@@ -141,9 +141,9 @@ class _Tuned(Recipe):
         norm = self.blocks.norm(unit)
         slope = -unit.factor * jnp.nan_to_num(self.blocks.dot(unit.tree, state.base.offset))
         rates = search.observe(state.rates, slope, norm, divide(state.hint, hint))
-        room = jnp.where(norm > 0, divide(1, norm), rates.boost)
-        rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, room)))
-        # A gradient within this factor of the hint has not shrunk, and needs no boost.
+        headroom = jnp.where(norm > 0, divide(1, norm), rates.boost)
+        rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, headroom)))
+        # The boost never lifts a gradient above the largest norm.
         boost = jnp.where(rates.boost > recipe.GROWTH, rates.boost, 1)
 
         # Until the first review, each step takes the sums, to limit its length.

@@ -29,7 +29,7 @@ _FIRST_VARIANCE = 1.0  # Shared among the weights, in units of their mean j².
 _FADING = 1.0  # Example t weighs as t. The first variance then fades, however small it is.
 _FLOOR = 0.1  # Of the recent loss. With the absolute loss, j² would have no mean.
 _WINDOW = 10  # The rounds in the recent loss.
-_PULL = 1.0  # A weight shrinks with its variance, since it was learned at the wrong scale.
+_SHRINK = 1.0  # A weight shrinks with its variance: it was learned at the wrong scale.
 _WEIGHTS_PER_ROUND = 16  # With a QR once in d/16 rounds, a round costs O(d²) on average.
 
 _NO_LOSS = (
@@ -88,12 +88,12 @@ def _with_noise(factor: jax.Array, variances: jax.Array) -> jax.Array:
     return backend.triangular(jnp.concatenate([factor, jnp.diag(root(variances))]))
 
 
-def _pull_back(
-    pull: jax.Array, j: jax.Array, loss: jax.Array
+def _shrinking(
+    excess: jax.Array, j: jax.Array, loss: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """−pull, cut so that the loss at most vanishes or doubles, and its share left."""
-    fall = divide(jnp.sum(j * pull), loss)
-    return -pull / jnp.maximum(abs(fall), 1), 1 - jnp.clip(fall, -1, 1)
+    """The move −excess, cut so that the loss at most doubles, and the loss's share left."""
+    fall = divide(jnp.sum(j * excess), loss)
+    return -excess / jnp.maximum(abs(fall), 1), 1 - jnp.clip(fall, -1, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +134,7 @@ class _Kalman(Learner):
         j = divide(ravel_pytree(_real(self.blocks.value(gradient)))[0], residual)
 
         factor, scale, kept = _rescaled(state, j, t)
-        back, left = _pull_back(_PULL * (1 - kept) * weights, j, divide(loss, residual))
+        back, left = _shrinking(_SHRINK * (1 - kept) * weights, j, divide(loss, residual))
         noise = jnp.where(state.scale > 0, self.drift * t, 0).astype(t.dtype)
         every = -(-len(j) // _WEIGHTS_PER_ROUND)
         if not (isinstance(self.drift, float) and self.drift == 0):

@@ -41,11 +41,11 @@ def _rows(shape: _Shape) -> int:
 def _groups(trees: list[Any]) -> list[list[int]]:
     """The indices of the leaves to join, by rows and dtypes."""
     leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
-    room = _SHARE * sum(leaf[0].size for leaf in leaves)
+    budget = _SHARE * sum(leaf[0].size for leaf in leaves)
     alike = collections.defaultdict(list)
     for i in sorted(range(len(leaves)), key=lambda i: leaves[i][0].size):
-        room -= leaves[i][0].size
-        if room >= 0 and leaves[i][0].size:
+        budget -= leaves[i][0].size
+        if budget >= 0 and leaves[i][0].size:
             alike[_rows(leaves[i][0].shape), *(x.dtype for x in leaves[i])].append(i)
     return [group for group in alike.values() if len(group) >= _FEWEST]
 
