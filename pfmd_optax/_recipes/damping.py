@@ -62,7 +62,10 @@ def observe(state: Damping, move: jax.Array, lost: ArrayLike, rounds: jax.Array)
 
 
 def largest_weight(weight: jax.Array) -> jax.Array:
-    """The weight of a coordinate with θ = 0. V takes all gradients at this weight."""
+    """The weight of a coordinate with θ = 0. V takes all gradients at this weight.
+
+    Each coordinate's own weight there would cost a temporary copy of the parameters.
+    """
     return jnp.minimum(_RANGE * weight, 1)
 
 

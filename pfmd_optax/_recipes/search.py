@@ -123,7 +123,10 @@ def scaled(rates: Rates, factor: jax.Array) -> Rates:
 
 
 def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -> Rates:
-    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old largest norm over the new one."""
+    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old largest norm over the new one.
+
+    w must leave out this step, whose own evidence is positive even on pure noise.
+    """
     old, score = rates.window, divide(slope, norm)
     window = old._replace(
         steps=old.steps + ((norm > 0) & (units > 0)),
@@ -181,7 +184,8 @@ def _mean_move(sums: Sums) -> jax.Array:
 def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     """The next rates, from the sums of a move δ that took this many steps."""
     new = _accumulated(old, sums, steps)
-    # Near 1 for a leaf that is far from its start, beside the start's size.
+    # Near 1 for a leaf that is far from its start, beside the start's size. It is taken by
+    # leaf, since a small adapter in a large model must be judged by its own size.
     travel = divide(sums.distance, hypot(sums.start, sums.distance))
     mean_travel = divide(jnp.sum(sums.work * travel**2), jnp.sum(sums.work))
     # Trained weights have much to lose, so there a rise needs more than chance evidence.
@@ -190,6 +194,8 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     evidence = divide(divide(old.window.slope, old.window.steps), new.work)
     credit = old.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
     shared = _shared_rate(old, new, sums, confidence * credit, mean_travel)
+    # Evidence against a rise outlasts an overshoot, so a rate that fell on it would
+    # collapse. It only delays the next rise, which sorted data needs.
     new = new._replace(shared=shared, debt=jnp.clip(credit, -steps * _FASTEST, 0))
     # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
     warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
@@ -239,6 +245,7 @@ def _shared_rate(
     before, walk = _walk(old, sums), _walk(new, sums)
     rate = old.shared * jnp.where((before > 0) & (walk > before), divide(before, walk), 1)
     size = hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
+    # This holds even while the steps agree, as those of a GAN do before it loses its modes.
     ceiling = divide(hypot(size, _LEAST_SIZE * travel), _CAUTION * walk)
     # Steps longer than the progress made so far have not been shown to help.
     progress = divide(divide(old.window.slope, old.window.steps), jnp.sum(sums.gradient))
@@ -267,7 +274,11 @@ def _own_rates(
 
 
 def _boost(old: Rates, new: Rates, steps: jax.Array) -> jax.Array:
-    """The factor on the gradients. It grows with the distance, and otherwise decays."""
+    """The factor on the gradients. It grows with the distance, and otherwise decays.
+
+    A higher rate would also speed up a base that has slowed, but it would blow up the
+    coordinates that have not.
+    """
     progress = jnp.clip(divide(new.farthest, old.farthest), 1, 2)
     fade = 1 - divide(steps, jnp.clip(jnp.max(new.age), 2 * steps, _BOOST_WINDOW))
     return jnp.maximum(old.boost * progress**_BOOST_POWER * fade, 1)
