@@ -141,12 +141,10 @@ def test_overshoots_on_sorted_data_do_not_feed_each_other():
     assert max(run(*draw(np.random.default_rng(seed))) for seed in range(3)) < 10
 
 
-_LIMIT = pytest.mark.xfail(reason="A limit in the manual: the ratio is about 2.7.")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("init_again", [pytest.param(False, marks=_LIMIT), True])
-def test_a_target_that_moves_late_with_no_schedule(init_again):
+def test_a_new_init_follows_a_target_that_moves_late():
+    """The manual's remedy. The non-convex benchmark has the same run without it."""
+
     def loss(params, item):
         step, x = item
         y = small_target(jnp.where(step < 30_000, x[:, :4], x[:, 4:]))
@@ -154,10 +152,8 @@ def test_a_target_that_moves_late_with_no_schedule(init_again):
 
     def score(optimizer, params, x):
         stream = np.arange(33_000), x
-        if init_again:
-            params, _ = train(optimizer, params, [x[:30_000] for x in stream], loss)
-            stream = [x[30_000:] for x in stream]
-        return train(optimizer, params, stream, loss)[1][-500:].mean()
+        params, _ = train(optimizer, params, [x[:30_000] for x in stream], loss)
+        return train(optimizer, params, [x[30_000:] for x in stream], loss)[1][-500:].mean()
 
     def draw(rng):
         return layers(rng, 8, 32, 32, 1), rng.normal(size=(33_000, 8, 8))

@@ -32,7 +32,7 @@ def test_sums_keep_growing_past_the_spacing(optimizer):
     )
     resumed = optax.GradientTransformation(lambda _: state, optimizer.update)
     _, after = feed(resumed, 0.0, jnp.resize(jnp.array([1.0, -1.0]), 4000))
-    assert all(total.value >= 2**25 + 990 for total in sums(after))
+    assert sums(after) and all(total.value >= 2**25 + 990 for total in sums(after))
 
 
 def test_two_to_the_25_steps():

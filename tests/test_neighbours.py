@@ -119,7 +119,7 @@ def test_where_adam_converges_a_recipe_does(chain, name):
     ids=["adaptive, halved", "tuned, a tenth", "mechanize"],
 )
 @pytest.mark.parametrize("start", [0.0, 1.0])
-def test_the_readme_s_regression(optimizer, start):
+def test_a_regression_converges_under_a_later_factor(optimizer, start):
     x = jax.random.normal(jax.random.key(0), (200, 3))
     y = x @ jnp.array([2.0, -30.0, 0.5])
     run = pfmd.regret.play(

@@ -263,7 +263,7 @@ def test_vmap_over_an_explicit_axis_of_runs(name):
     np.testing.assert_allclose(np.asarray(found)[5], expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name, sharded", [("static", "state"), ("tuned", "gradient")])
+@pytest.mark.parametrize("name, sharded", [("static", "state"), ("proven", "gradient")])
 def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, sharded):
     optimizer, params = build(name), [np.ones(8192, "f"), *np.ones((8, 8), "f")]
     mesh = jax.make_mesh((8,), ("x",), axis_types=(AxisType.Auto,))
