@@ -90,6 +90,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.kalman._FLOOR", 0.0),
             ("_streaming.kalman._WINDOW", 100),
             ("_streaming.kalman._SHRINK", 0.0),
+            ("_streaming.kalman._AT_ZERO", 0.0),
         ],
     ),
 }

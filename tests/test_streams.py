@@ -165,6 +165,25 @@ def test_streaming_on_a_feature_that_appears_late():
     assert (squared_errors(seeds(draw, 5))[:, 600:].mean(1) < 0.35).all()
 
 
+def test_streaming_on_rare_features_first_seen_in_a_confident_prediction():
+    """Their first gradients are tiny. Half of the runs start from confident weights."""
+
+    def draw(rng):
+        dense, rare = rng.lognormal(size=(400, 2)) - 1, rng.random((400, 2)) < 0.03
+        x, truth = np.column_stack([dense, rare]), 10 * rng.normal(size=(4, 3))
+        labels = np.argmax(x @ truth + rng.gumbel(size=(400, 3)), axis=1)
+        return rng.integers(2) * truth * np.c_[[1, 1, 0, 0]], (x, np.eye(3)[labels])
+
+    def loss(w, example):
+        return optax.softmax_cross_entropy(example[0] @ w, example[1])
+
+    def losses(optimizer):
+        run = jax.vmap(lambda *x: pfmd.regret.play(optimizer, *x, loss))
+        return run(*seeds(draw, 40)).losses.mean(1)
+
+    assert (losses(pfmd.streaming()) < 2 * losses(pfmd.adaptive())).all()
+
+
 @pytest.mark.parametrize("wrap", [lambda x: x, pfmd.average], ids=["alone", "averaged"])
 def test_diagnostics_show_a_runaway(wrap):
     """Ten coordinates in eleven have an optimum. The other has a noisy slope."""

@@ -13,7 +13,7 @@ from pfmd_optax._core import backend, checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._core.learner import STRUCTURE, Context, Learner, Report
 from pfmd_optax._core.numerics import (
     Tree,
     divide,
@@ -30,6 +30,7 @@ _FADING = 1.0  # Example t weighs as t. The first variance then fades, however s
 _FLOOR = 0.1  # Of the recent loss. With the absolute loss, j² would have no mean.
 _WINDOW = 10  # The rounds in the recent loss.
 _SHRINK = 1.0  # A weight shrinks with its variance: it was learned at the wrong scale.
+_AT_ZERO = 1.0  # A scale is at least this many times any j at zero parameters.
 _WEIGHTS_PER_ROUND = 16  # With a QR once in d/16 rounds, a round costs O(d²) on average.
 
 _NO_LOSS = (
@@ -45,7 +46,7 @@ class KalmanState(NamedTuple):
         offset: The iterate.
         factor: R, where the covariance is RᵀR in units of 1/`scale`. A weight that has
             had no gradient keeps its row and column of the identity.
-        scale: √Σj².
+        scale: √Σj², raised where needed to a j at zero parameters.
         recent_loss: A moving average of the loss.
         rounds: The number of rounds so far.
     """
@@ -72,12 +73,33 @@ def _like(parts: Tree, tree: Tree) -> Tree:
     )
 
 
-def _rescaled(state: KalmanState, j: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+def _j_at_zero(context: Context, floored: jax.Array) -> jax.Array | float:
+    """The size of j where all parameters are zero, or 0 if that is not known.
+
+    On a confident prediction j is tiny however large the feature is. A rare feature that
+    took its scale from there would get an enormous weight. At zero nothing is confident.
+    """
+    if context.extra.get("value_fn") is None:
+        return 0.0
+
+    def loss(params: Tree) -> jax.Array:
+        return checks.loss("value_fn(params)", context.loss()(params), floored.dtype)
+
+    value, gradient = jax.value_and_grad(loss)(optax.tree.zeros_like(context.start))
+    residual = math.sqrt(2) * root(jnp.maximum(value, floored))
+    size = abs(divide(backend.flushed(ravel_pytree(_real(gradient))[0]), residual))
+    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0))
+
+
+def _rescaled(
+    state: KalmanState, j: jax.Array, least: jax.Array | float, t: jax.Array
+) -> tuple[jax.Array, ...]:
     """The factor in the new scale's units, that scale, and each deviation's share kept.
 
     A deviation shrinks if its j exceeds all earlier ones together.
     """
-    scale, larger = hypot(state.scale, j), jnp.maximum(state.scale, abs(j))
+    scale = jnp.maximum(hypot(state.scale, j), least)
+    larger = jnp.maximum(jnp.maximum(state.scale, abs(j)), least)
     first = root(divide(_FIRST_VARIANCE * t, jnp.sum(scale > 0, dtype=t.dtype)))
     later = divide(scale, larger) * jnp.sqrt(1 + _FADING / t)
     columns = jnp.where(state.scale > 0, later, jnp.where(scale > 0, first, 1))
@@ -103,7 +125,7 @@ class _Kalman(Learner):
 
     @property
     def reads(self) -> set[str]:
-        return {"value"}
+        return {"value", "value_fn", STRUCTURE}
 
     def init(self, start: Tree) -> KalmanState:
         size, dtype = optax.tree.size(_real(start)), real_dtype(start)
@@ -133,7 +155,8 @@ class _Kalman(Learner):
         residual = math.sqrt(2) * root(floored)
         j = divide(ravel_pytree(_real(self.blocks.value(gradient)))[0], residual)
 
-        factor, scale, kept = _rescaled(state, j, t)
+        least = _AT_ZERO * _j_at_zero(context, floored)
+        factor, scale, kept = _rescaled(state, j, least, t)
         back, left = _shrinking(_SHRINK * (1 - kept) * weights, j, divide(loss, residual))
         noise = jnp.where(state.scale > 0, self.drift * t, 0).astype(t.dtype)
         every = -(-len(j) // _WEIGHTS_PER_ROUND)
@@ -176,6 +199,9 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
       P is multiplied by 1 + 1/t, and each variance gains `drift` over that mean.
     - In j, the loss is at least a tenth of its recent mean.
     - A weight whose j is larger than all earlier ones together shrinks, with its variance.
+    - If `update` also gets `value_fn`, as in `streaming`, Σj² is at least the j² at zero
+      parameters. That costs a gradient. A classifier needs it: a rare feature that is
+      first seen in a confident prediction would seem tiny, and get an enormous weight.
 
     Above 16 weights, P takes its drift once in ⌈d/16⌉ rounds, so a round costs O(d²).
 
