@@ -79,6 +79,7 @@ def _plot(suite: str, rows: list[Row]) -> None:
     axes = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     factors = np.geomspace(0.5, 8, 300)
     for ax, (measure, part) in zip(axes, measures.items(), strict=True):
+        part.sort(key=lambda x: not _is_ours(x))  # So that no two of ours share a colour.
         for name, own in _grouped(part, lambda x: x.optimizer).items():
             shares = np.mean([x.ratio <= factors for x in own], axis=0)
             style = {"linewidth": 2.5} if _is_ours(own[0]) else {"linewidth": 1, "ls": "--"}
