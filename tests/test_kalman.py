@@ -158,6 +158,19 @@ def test_losses_with_a_kink(loss, optimum):
     assert run.params == pytest.approx(5 + optimum, abs=0.1)
 
 
+def test_a_nearly_exact_prediction_does_not_stall_it():
+    """With the absolute loss, j grows as the residual vanishes. The level moves later."""
+    draws = np.random.default_rng(0).normal(np.repeat([1, 6], 300)).astype("f")
+    run = pfmd.regret.play(
+        pfmd.kalman(0.01),
+        0.0,
+        (draws, np.arange(600) == 200),
+        lambda w, y: abs(w - y),
+        adversary=lambda w, z: jnp.where(z[1], w + 1e-6, z[0]),
+    )
+    assert run.losses[400:].mean() < 1  # The noise alone has 0.8.
+
+
 @pytest.mark.parametrize("bad", [-1e-3, np.nan, np.inf])
 def test_a_loss_that_it_cannot_use_is_skipped_and_counted(bad):
     x, y = regression([20], 3)
