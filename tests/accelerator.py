@@ -9,19 +9,6 @@ import numpy as np
 
 from pfmd_optax._core.backend import tracing
 
-# These undo the flags of conftest.py.
-_DEFAULT_FLAGS = (
-    {"xla_cpu_use_fusion_emitters": True, "xla_cpu_parallel_codegen_split_count": 32}
-    if jax.__version_info__ < (0, 11)
-    else None
-)
-
-
-def compiled(function, *arguments):
-    """As a user's `jit` compiles it: optimized, with XLA's default flags."""
-    assert not jax.config.read("jax_disable_most_optimizations")
-    return jax.jit(function).lower(*arguments).compile(_DEFAULT_FLAGS)
-
 
 @contextlib.contextmanager
 def accelerator():

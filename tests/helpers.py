@@ -1,5 +1,8 @@
 """Streams and loops that the tests share."""
 
+import os
+from unittest import mock
+
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -16,6 +19,22 @@ BLOCKS = {
     "leaf": [slice(0, 3), slice(3, 7), slice(7, 8)],
     "coordinate": [slice(i, i + 1) for i in range(8)],
 }
+
+
+# These undo the flags of conftest.py.
+_DEFAULT_FLAGS = (
+    {"xla_cpu_use_fusion_emitters": True, "xla_cpu_parallel_codegen_split_count": 32}
+    if jax.__version_info__ < (0, 11)
+    else None
+)
+
+
+def compiled(function, *arguments, **options):
+    """As a user's `jit` compiles it: optimized, with XLA's default flags."""
+    assert not jax.config.read("jax_disable_most_optimizations")
+    jax.devices()  # XLA has now read its flags. The package reads them as it is traced.
+    with mock.patch.dict(os.environ, XLA_FLAGS=""):
+        return jax.jit(function, **options).lower(*arguments).compile(_DEFAULT_FLAGS)
 
 
 def as_tree(x):

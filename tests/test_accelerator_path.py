@@ -14,9 +14,9 @@ import pytest
 import pfmd_optax as pfmd
 from benchmarks import programs
 from pfmd_optax._core.numerics import Sum, divide
-from tests.accelerator import accelerator, compiled, with_subnormals
+from tests.accelerator import accelerator, with_subnormals
 from tests.catalog import CATALOG, FILTERS, build, each, each_recipe, each_slow
-from tests.helpers import all_finite, feed, flat, step
+from tests.helpers import all_finite, compiled, feed, flat, step
 
 
 def as_params(x):

@@ -1,4 +1,6 @@
-"""The ends of float32's range, and large models."""
+"""The ends of float32's range, and large models, compiled as a user compiles them."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,13 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.helpers import all_finite, descend, feed, step
+from tests.helpers import all_finite, compiled, descend, feed, step
+
+
+def fed(optimizer, params, gradients):
+    return compiled(functools.partial(feed, optimizer), params, gradients)(
+        params, gradients
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +39,7 @@ def test_sums_keep_growing_past_the_spacing(optimizer):
         is_leaf=is_sum,
     )
     resumed = optax.GradientTransformation(lambda _: state, optimizer.update)
-    _, after = feed(resumed, 0.0, jnp.resize(jnp.array([1.0, -1.0]), 4000))
+    _, after = fed(resumed, 0.0, jnp.resize(jnp.array([1.0, -1.0]), 4000))
     assert sums(after) and all(total.value >= 2**25 + 990 for total in sums(after))
 
 
@@ -41,12 +49,13 @@ def test_two_to_the_25_steps():
     def body(t, carry):
         return step(optimizer, *carry, jnp.where(t % 2 == 0, 0.7, -0.7))
 
-    _, state = jax.lax.fori_loop(0, steps, body, (0.0, optimizer.init(0.0)))
+    _, state = compiled(
+        lambda: jax.lax.fori_loop(0, steps, body, (0.0, optimizer.init(0.0)))
+    )()
     assert pfmd.diagnostics(state).steps == state.learner.rounds == steps
     np.testing.assert_allclose(state.learner.sums["squares"].value, 0.49 * steps, rtol=1e-6)
 
 
-@pytest.mark.parametrize("scale", [1e-30, 1e30])
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -57,15 +66,16 @@ def test_two_to_the_25_steps():
         pfmd.tracking(),
     ],
 )
-def test_the_supported_range_of_gradients(optimizer, scale):
+def test_the_supported_range_of_gradients(optimizer):
     gradients = np.random.default_rng(0).normal(1, 1, (100, 4)).astype(np.float32)
-    found, expected = (feed(optimizer, jnp.zeros(4), c * gradients)[0] for c in (scale, 1))
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    path = compiled(lambda x: feed(optimizer, jnp.zeros(4), x)[0], gradients)
+    for scale in (1e-30, 1e30):
+        np.testing.assert_allclose(path(scale * gradients), path(gradients), rtol=1e-3)
 
 
 def test_beyond_that_range():
     def one(size):
-        path, state = feed(pfmd.static(1.0), jnp.zeros(2), jnp.full((1, 2), size))
+        path, state = fed(pfmd.static(1.0), jnp.zeros(2), jnp.full((1, 2), size))
         assert all_finite(state)
         return path[0], pfmd.diagnostics(state)
 
@@ -113,6 +123,9 @@ def test_state_size_and_no_copy_of_it(optimizer, copies, extra):
         pytest.skip("`make bench-accelerators` has an accelerator's temporary memory.")
     if jax.__version_info__ < (0, 10):
         pytest.skip("Older JAX writes out the terms of every sum, as the manual says.")
-    train = jax.jit(lambda *args, **kw: step(optimizer, *args, **kw), donate_argnums=(0, 1))
-    memory = train.lower(params, state, params, **extra).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 4 * size
+
+    def train(params, state, gradient, extra):
+        return step(optimizer, params, state, gradient, **extra)
+
+    program = compiled(train, params, state, params, extra, donate_argnums=(0, 1))
+    assert program.memory_analysis().temp_size_in_bytes < 4 * size
