@@ -131,18 +131,26 @@ WITH_LOSS = ["best_of", *FILTERS]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
 NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
 
-each = pytest.mark.parametrize("name", CATALOG)
-# For tests that compile for seconds. `make test-slow` runs the rest of the catalog.
-_QUICK = {"static", "dynamic", "scale_free", "proven/shared", "tuned"}
-_MARKED = {
-    x: pytest.param(x, marks=() if x in _QUICK else pytest.mark.slow)
-    for x in CATALOG
-    if x != "streaming"  # It would take minutes, and each of its parts is here.
-}
-each_slow = pytest.mark.parametrize("name", _MARKED.values())
-each_split = pytest.mark.parametrize(
-    "name", [v for k, v in _MARKED.items() if k not in FILTERS]
-)
+# For tests of the adapter, one of each kind of learner that it tells apart: a pipeline, an
+# ensemble, a wrapper of Optax's, one without `params`, the recipes, and one with a loss.
+_KINDS = ["scale_free", "dynamic", "leash", "incremental", *RECIPES, "best_of"]
+_QUICK = {"scale_free", "dynamic"}  # `make test-slow` runs the others.
+
+
+def _over(names, without=()):
+    marked = [
+        pytest.param(x, marks=() if x in _QUICK else pytest.mark.slow)
+        for x in names
+        if x not in without
+    ]
+    return pytest.mark.parametrize("name", marked)
+
+
+each = _over(CATALOG)
+# For costly tests. `streaming` would take minutes, and each of its parts is here.
+each_part = _over(CATALOG, without=["streaming"])
+each_split = _over(CATALOG, without=FILTERS)
+each_kind = _over(_KINDS)
 each_recipe = pytest.mark.parametrize("name", RECIPES)
 
 

@@ -15,7 +15,7 @@ import pfmd_optax as pfmd
 from benchmarks import programs
 from pfmd_optax._core.numerics import Sum, divide
 from tests.accelerator import accelerator, with_subnormals
-from tests.catalog import CATALOG, FILTERS, build, each, each_recipe, each_slow
+from tests.catalog import CATALOG, FILTERS, build, each, each_part, each_recipe
 from tests.helpers import all_finite, compiled, feed, flat, step
 
 
@@ -71,7 +71,7 @@ def players(name):
     return on_both_paths(run, np.float32(1), rough())
 
 
-@each_slow
+@each_part
 @pytest.mark.parametrize("scale", np.float32([1, 1e-11, 1e-25, 1e25]), ids=str)
 def test_the_same_iterates_guards_and_counters(name, scale):
     found, expected = (run(scale, scale * rough()) for run in players(name))
@@ -221,7 +221,7 @@ def faint():
     return gradients
 
 
-@each_slow
+@each_part
 def test_a_subnormal_gradient_counts_as_zero(name):
     optimizer = build(name, 4e3)
     ignoring_hint = optax.GradientTransformationExtraArgs(

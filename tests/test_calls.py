@@ -13,7 +13,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each, each_slow
+from tests.catalog import build, each, each_kind, each_part
 from tests.helpers import descend, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -66,7 +66,7 @@ def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations)
     assert 0 < counts[7] == counts[-1]
 
 
-@each_slow
+@each_part
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
 def test_without_jit_no_constructor_keeps_compiling(name, transform, compilations):
     optimizer, params, counts = build(name), jnp.ones((2, 2)), []
@@ -77,7 +77,7 @@ def test_without_jit_no_constructor_keeps_compiling(name, transform, compilation
     assert counts[2] == counts[-1]
 
 
-@each_slow
+@each_kind
 def test_a_step_does_not_depend_on_earlier_calls(name):
     used = build(name)
     params, state = descend(used, jnp.array([1.0, 0.3]), 20)
@@ -147,7 +147,7 @@ def test_an_ignored_argument_costs_nothing(name):
     assert given <= plain + 2
 
 
-@each
+@each_kind
 def test_with_jit_disabled(name):
     with jax.disable_jit():
         found = list(eager_steps(build(name), 3))[-1]
@@ -155,7 +155,7 @@ def test_with_jit_disabled(name):
     assert (found > 1).all()
 
 
-@each
+@each_kind
 def test_a_train_state_can_be_copied(name):
     state = TrainState.create(apply_fn=None, params={"w": jnp.ones(2)}, tx=build(name))
     twin = copy.deepcopy(state)

@@ -10,7 +10,7 @@ import pytest
 
 import pfmd_optax as pfmd
 from tests import problems
-from tests.catalog import RECIPES, build, each_recipe, each_slow
+from tests.catalog import RECIPES, build, each_kind, each_recipe
 from tests.helpers import descend, feed, step
 
 PLAIN = {
@@ -26,7 +26,7 @@ def blind(optimizer):
     )
 
 
-@each_slow
+@each_kind
 def test_without_params_the_updates_are_the_increments(name):
     gradients = np.random.default_rng(0).normal(0.5, 0.3, (40, 3)).astype(np.float32)
     seen, unseen = (

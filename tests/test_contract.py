@@ -18,7 +18,8 @@ from tests.catalog import (
     RECIPES,
     build,
     each,
-    each_slow,
+    each_kind,
+    each_part,
 )
 from tests.helpers import all_finite, descend, feed, step
 
@@ -41,7 +42,7 @@ def test_the_catalog_has_every_constructor():
 NEVER_SATURATE = {"ader", "constrain", "leash", "scale_free", "best_of", "kalman"}
 
 
-@each_slow
+@each_part
 def test_a_constant_gradient_saturates_and_says_so(name):
     params = jnp.ones(2), jnp.ones(2, jnp.float16), jnp.ones((), jnp.bfloat16)
     optimizer = build(name)
@@ -112,10 +113,12 @@ def test_an_empty_tree(name):
     assert all(x.size for x in jax.tree.leaves(state))
 
 
-@each_slow
+@each_part
 def test_derivatives_through_steps(float64, name):
+    """One round's gradient is zero, as is that of a skipped step."""
+
     def final(x):
-        sizes = jnp.array([0.6, 0.9, 0.4, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4)
+        sizes = jnp.array([0.6, 0.9, 0.4, 0.0, 0.7, 0.5, 0.8])[:, None] ** jnp.arange(1, 4)
         path, _ = feed(build(name), jnp.zeros(3), sizes * x * jnp.array([1, 1, 0]))
         return path[-1].sum()
 
@@ -127,7 +130,7 @@ def test_derivatives_through_steps(float64, name):
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
 
 
-@each_slow
+@each_part
 def test_the_derivative_in_the_parameters(float64, name):
     """The state is fixed. One entry has had no gradient."""
     optimizer, gradient = build(name), jnp.array([0.6, -0.9, 0.0])
@@ -144,8 +147,7 @@ def test_the_derivative_in_the_parameters(float64, name):
     assert (jnp.diag(slopes) > 0.9).all() == (name in [*RECIPES, "incremental"])
 
 
-@pytest.mark.slow
-@each
+@each_kind
 def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     def final(start, targets):
         def body(carry, target):
@@ -161,7 +163,7 @@ def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     np.testing.assert_allclose(slopes[0], slopes[1], rtol=1e-5)
 
 
-@each_slow
+@each_part
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16])
 def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
     gradients = np.random.default_rng(0).normal(0.5, 0.3, (12, 2)).astype(np.float32)
@@ -201,7 +203,7 @@ def test_many_small_leaves_beside_a_large_one(name, monkeypatch):
     chex.assert_trees_all_close(packed[1].learner, plain[1].learner, rtol=1e-3, atol=1e-6)
 
 
-@each_slow
+@each_part
 def test_complex_leaves(name):
     optimizer = build(name)
     gradients = np.random.default_rng(0).normal(0.4, 0.3, (3, 30, 2)).astype(np.float32)
@@ -216,7 +218,7 @@ def test_complex_leaves(name):
         np.testing.assert_allclose([real, joined.real, joined.imag], split, atol=1e-5)
 
 
-@each
+@each_kind
 def test_mistakes_name_the_leaf(name):
     optimizer, params = build(name), {"w": jnp.ones(3), "b": jnp.ones(())}
     state = optimizer.init(params)

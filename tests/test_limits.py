@@ -13,9 +13,7 @@ from tests.helpers import all_finite, compiled, descend, feed, step
 
 
 def fed(optimizer, params, gradients):
-    return compiled(functools.partial(feed, optimizer), params, gradients)(
-        params, gradients
-    )
+    return compiled(functools.partial(feed, optimizer, params), gradients)(gradients)
 
 
 @pytest.mark.parametrize(

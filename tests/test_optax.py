@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import FILTERS, build, each, each_slow
+from tests.catalog import FILTERS, build, each, each_kind, each_part
 from tests.helpers import descend, enable_x64, feed, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -33,7 +33,7 @@ def bare_run(name, transform=lambda gradient, params: gradient):
     return jnp.stack(path), state
 
 
-@each_slow
+@each_kind
 @enable_x64(True)
 def test_in_a_pipeline_of_wrappers(name):
     """Each wrapper's effect is undone by hand, to leave the bare optimizer's path.
@@ -61,7 +61,7 @@ def test_in_a_pipeline_of_wrappers(name):
     assert pfmd.diagnostics(state).steps == len(GRADIENTS)
 
 
-@each_slow
+@each_part
 @pytest.mark.parametrize("x64", [False, True])
 def test_state_keeps_its_types(name, x64):
     with enable_x64(x64):
@@ -94,7 +94,7 @@ def test_map_params_and_abstract_init(name):
     assert all(jax.tree.leaves(like_params))
 
 
-@each_slow
+@each_part
 def test_solves_optax_s_convex_problems(name):
     start = jnp.array([-1.0, 10.0, 1.0]), jnp.zeros((2, 2))
     target = jnp.array([1.0, -1.0, 1.0]), jnp.array([[3.0, -2.0], [1.0, 4.0]])
@@ -109,7 +109,7 @@ def test_solves_optax_s_convex_problems(name):
     chex.assert_trees_all_close(run.params, target, rtol=3e-2, atol=3e-2)
 
 
-@each_slow
+@each_part
 def test_injected_hyperparameters(name):
     injected = optax.inject_hyperparams(lambda lipschitz: build(name, lipschitz))(4.0)
     path, state = jax.jit(lambda: feed(injected, jnp.ones(3), GRADIENTS))()

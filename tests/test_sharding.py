@@ -21,7 +21,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
 from benchmarks import programs
-from tests.catalog import build, each, each_slow, each_split, supplied
+from tests.catalog import build, each, each_kind, each_part, each_split, supplied
 from tests.helpers import descend, step
 
 pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices]
@@ -180,7 +180,7 @@ def test_the_implicit_step_lowers_too():
     assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
 
 
-@each_slow
+@each_part
 def test_a_run_of_its_own_on_each_device(name):
     starts = jnp.linspace(0, 2, 24).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Auto,))
@@ -198,7 +198,7 @@ def test_a_run_of_its_own_on_each_device(name):
     assert (expected > starts[5]).all()
 
 
-@each_split
+@each_kind
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
 def test_unchecked_types_run_with_a_warning(name, api):
     """Both leaves are split, so the result is right."""
@@ -226,7 +226,7 @@ def test_unchecked_types_run_with_a_warning(name, api):
     chex.assert_trees_all_close(jax.device_get(found), run(params), rtol=1e-5, atol=1e-6)
 
 
-@each_split
+@each_kind
 def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     optimizer, mesh = build(name), mesh_of(AxisType.Explicit)
     with jax.set_mesh(mesh):
@@ -242,7 +242,7 @@ def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     assert_same_run(params, state, name)
 
 
-@each_slow
+@each_part
 def test_vmap_over_an_explicit_axis_of_runs(name):
     optimizer, starts = build(name), np.linspace(0, 2, 24, dtype=np.float32).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Explicit,))
