@@ -16,7 +16,7 @@ test-slow: .venv-test/installed
 	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile -m slow
 
 test-clients: .venv-clients/installed
-	.venv-clients/bin/python -m pytest -q tests/clients/test_*.py
+	.venv-clients/bin/python -m pytest -q -n 2 --dist loadfile tests/clients/test_*.py
 
 test-releases: .venv-test/installed .venv-clients/installed
 	.venv-test/bin/python -m tests.releases -n 2 --dist loadfile

@@ -18,6 +18,8 @@ from tests.accelerator import accelerator, with_subnormals
 from tests.catalog import CATALOG, FILTERS, build, each, each_part, each_recipe
 from tests.helpers import all_finite, compiled, feed, flat, step
 
+pytestmark = pytest.mark.slow
+
 
 def as_params(x):
     """Fifteen numbers as a matrix and three leaves of one entry."""
@@ -91,10 +93,8 @@ BOUNDED = ["static", "static/leaf", "dynamic", "dynamic_fixed", "hinted", "optim
 BOUNDED += ["centered_mirror_descent", "ader", "magnitude_direction"]
 
 
-@pytest.mark.parametrize(
-    "name", [*BY_BLOCK, *(pytest.param(x, marks=pytest.mark.slow) for x in BOUNDED)]
-)
-@pytest.mark.parametrize("scale", [1e-25, pytest.param(1e25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*BY_BLOCK, *BOUNDED])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_extreme_constants_are_not_folded_out_of_range(name, scale):
     gradients, optimizer = (
         np.float32(scale) * rough(),
@@ -104,9 +104,7 @@ def test_extreme_constants_are_not_folded_out_of_range(name, scale):
     assert_same_run(*(run(gradients) for run in runs))
 
 
-@pytest.mark.parametrize(
-    "name", ["scale_free", "dynamic", pytest.param("tuned", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["scale_free", "dynamic", "tuned"])
 def test_the_same_derivatives_through_zero_and_skipped_gradients(name):
     def end(bound, gradients):
         return feed(build(name, bound), np.zeros(3, "f"), gradients)[0][-1].sum()

@@ -45,6 +45,7 @@ def eager_steps(optimizer, steps, extra=lambda t: {}):
         yield params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "extra"),
     [

@@ -13,6 +13,8 @@ from tests import problems
 from tests.catalog import RECIPES, build, each_kind, each_recipe
 from tests.helpers import descend, feed, step
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {
     "adaptive": pfmd.adaptive(),
     "tracking": pfmd.tracking(),

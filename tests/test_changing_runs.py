@@ -11,6 +11,8 @@ import pytest
 import pfmd_optax as pfmd
 from tests.problems import digits, layers, network, small_loss, small_target, train
 
+pytestmark = pytest.mark.slow
+
 TEST_INPUTS = np.random.default_rng(100).normal(size=(4000, 8))
 
 
@@ -141,7 +143,6 @@ def test_overshoots_on_sorted_data_do_not_feed_each_other():
     assert max(run(*draw(np.random.default_rng(seed))) for seed in range(3)) < 10
 
 
-@pytest.mark.slow
 def test_a_new_init_follows_a_target_that_moves_late():
     """The manual's remedy. The non-convex benchmark has the same run without it."""
 

@@ -103,6 +103,7 @@ def test_upgrade_of_a_state_stacked_over_seeds(name, version):
     chex.assert_trees_all_close(found, stack(expected), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @each_old_recipe
 def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
     params, old = old_recipe(name, version)
@@ -151,6 +152,7 @@ def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version)
     chex.assert_trees_all_close(found, as_orbax_restores_it(wanted), rtol=1e-6)
 
 
+@pytest.mark.slow
 @each_old_recipe
 def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
     params, old = old_recipe(name, version)
@@ -178,6 +180,7 @@ def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
     np.testing.assert_allclose(params["w"], 3, atol=0.02)
 
 
+@pytest.mark.slow
 @each_old_recipe
 def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
     params, old = old_recipe(name, version)
@@ -187,6 +190,7 @@ def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
     np.testing.assert_allclose(found["w"], 3, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AMPLIFIED)
 @pytest.mark.parametrize("doublings", [-3, 6])
 def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):

@@ -179,6 +179,7 @@ def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
     chex.assert_trees_all_equal(pfmd.diagnostics(state), pfmd.diagnostics(clean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
 )

@@ -7,6 +7,7 @@ import pytest
 from pfmd_optax import demo
 
 
+@pytest.mark.slow
 def test_trains_and_saves_a_plot(tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib")
     pytest.importorskip("sklearn")

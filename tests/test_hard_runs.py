@@ -10,6 +10,8 @@ from jax.scipy import stats
 import pfmd_optax as pfmd
 from tests.problems import digits, layers, network, train, tuned_adam
 
+pytestmark = pytest.mark.slow
+
 
 def digits_net(optimizer, seeds):
     """The batch losses of 40,000 steps, and the test loss, for each seed."""

@@ -94,6 +94,7 @@ def test_large_models_are_measured_at_some_steps():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "copies"),
     [

@@ -13,6 +13,8 @@ import pfmd_optax as pfmd
 from tests.catalog import each_recipe
 from tests.helpers import descend, feed
 
+pytestmark = pytest.mark.slow
+
 STEPS = 4000
 OPTIMIZERS = {
     "adam": lambda rate, b1: optax.adam(rate, b1),
@@ -99,7 +101,6 @@ def losses(chain, name):
     return np.array([run(*jax.tree.map(np.float32, x)) for x in problems()]).T
 
 
-@pytest.mark.slow
 @each_recipe
 @pytest.mark.parametrize("chain", CHAINS)
 def test_where_adam_converges_a_recipe_does(chain, name):

@@ -9,7 +9,7 @@ from pfmd_optax import selftest
 from pfmd_optax._core import backend
 from tests.catalog import CATALOG
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.cpu, pytest.mark.slow]
 
 
 @pytest.fixture(autouse=True)

@@ -139,6 +139,7 @@ def test_nnx_on_a_sharded_layer(name):
     assert pfmd.diagnostics(trainer.opt_state).distance > 0
 
 
+@pytest.mark.slow
 @pytest.mark.cpu
 def test_two_processes():
     with socket.socket() as probe:

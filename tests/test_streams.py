@@ -8,6 +8,8 @@ import pytest
 
 import pfmd_optax as pfmd
 
+pytestmark = pytest.mark.slow
+
 RATES = 10.0 ** (np.arange(-8, 3) / 2)
 each = pytest.mark.parametrize("make", [pfmd.tracking, pfmd.streaming])
 
