@@ -24,7 +24,9 @@ HALF = 15
 
 
 def fresh(name):
-    params = {"w": jnp.linspace(0, 1, 6).reshape(2, 3), "b": jnp.ones(())}
+    # Equal weights would get equal gradients. A filter would never see their difference,
+    # and would take long steps along it on rounding alone.
+    params = {"w": jnp.linspace(0, 1, 6).reshape(2, 3), "b": jnp.float32(1.2)}
     return params, build(name).init(params)
 
 
