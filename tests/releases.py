@@ -12,7 +12,7 @@ import sys
 import tempfile
 
 ROOT = pathlib.Path(__file__).parents[1]
-COMMITS = {"0.1.0": "bc69e75", "0.2.0": "2f288f6"}
+COMMITS = {"0.1.0": "bc69e75", "0.2.0": "2f288f6", "0.3.0": "6f6e277"}
 
 # These compare a release's own files with the package's names, or with the rows of its
 # demo, so a new name fails them.
@@ -54,6 +54,12 @@ EXPECTED_FAILURES = {
             )
             for name in ("adaptive", "tracking", "tuned")
         },
+    },
+    "0.3.0": {
+        f"test_a_released_checkpoint_opens_whole_and_continues?{name}?": (
+            "Improved: the recipe has no amplifier, and `upgrade` converts its state."
+        )
+        for name in ("0.2.0/tracking", "0.3.0/tracking", "0.3.0/tuned")
     },
 }
 
