@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.helpers import enable_x64
+from tests.helpers import enable_x64, import_nnx
 
 # The suite's time goes to compiling, and XLA's older CPU emitters take 40% less of it.
 # JAX 0.12 refuses the flag. To test the default ones, set XLA_FLAGS to the empty string.
@@ -79,6 +79,11 @@ def unoptimized():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def nnx():
+    return import_nnx()
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.flatten_util import ravel_pytree
 
 enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
@@ -110,3 +111,8 @@ def descend(optimizer, params, steps, target=3.0, **extra):
 
 def all_finite(tree):
     return all(np.isfinite(np.asarray(x, complex)).all() for x in jax.tree.leaves(tree))
+
+
+def import_nnx():
+    """Skips the test if JAX is too new for NNX, which imports its private names."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx
 
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, RECIPES, build
@@ -105,7 +104,7 @@ def test_upgrade_of_a_state_stacked_over_seeds(name, version):
 
 @pytest.mark.slow
 @each_old_recipe
-def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path):
+def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path, nnx):
     params, old = old_recipe(name, version)
 
     def trainer(state=None):

@@ -5,6 +5,7 @@ import flax
 import pytest
 
 import pfmd_optax as pfmd
+from tests.helpers import import_nnx
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -19,6 +20,8 @@ def run_page(page):
     for block in code(page):
         if "optimizer_sharding" in block and flax.__version__ == "0.12.0":
             pytest.skip("This Flax has no `optimizer_sharding`, as the manual says.")
+        if "import nnx" in block:
+            import_nnx()
         exec(compile(block, page.name, "exec"), names)
 
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 
 import pfmd_optax as pfmd
@@ -36,7 +35,7 @@ def test_linen(optimizer):
     assert pfmd.diagnostics(state).steps == 300
 
 
-def test_nnx(optimizer):
+def test_nnx(optimizer, nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Linear(4, 8, rngs=rngs), nnx.tanh, nnx.Linear(8, 2, rngs=rngs)

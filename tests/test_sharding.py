@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax import P
 from jax.sharding import AxisType, NamedSharding
 
@@ -118,7 +117,7 @@ def test_shard_map(name):
 
 
 @pytest.mark.parametrize("name", ["static/leaf", "dynamic"])
-def test_nnx_on_a_sharded_layer(name):
+def test_nnx_on_a_sharded_layer(name, nnx):
     if name == "dynamic" and flax.__version__ == "0.12.0":
         pytest.skip("This Flax has no `optimizer_sharding`, as the manual says.")
     with jax.set_mesh(mesh_of(AxisType.Auto)):
