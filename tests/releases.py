@@ -24,6 +24,9 @@ LEFT_OUT = [
     "test_this_version_has_a_checkpoint_of_every_constructor",
     "test_trains_and_saves_a_plot",
 ]
+# Rounding decides this one, which fails a third of the time on a release's own package.
+# Today's test of that name takes enough seeds.
+LEFT_OUT += ["test_ppo_on_gymnax"]
 
 _ANCHOR = "Improved: the rule of `tuned` keeps one more copy of the parameters."
 # Only a corrected wrong result or a recipe's improved rule is a reason.

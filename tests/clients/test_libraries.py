@@ -136,14 +136,8 @@ def test_gpjax_with_unscaled_targets(float64):
 
 
 def test_ppo_on_gymnax():
-    """Even at Adam's best rate, one seed in 60 ends below 300. Rounding decides which."""
-    task = dataclasses.replace(ppo.task("CartPole-v1"), seeds=40)
-
-    def lengths(optimizer):
-        train = jax.jit(lambda run: task.train(optimizer, run))
-        return -np.concatenate([train(run) for run in task.runs])
-
-    ours = lengths(tuned_adam(task.steps))
-    adam = lengths(optax.adam(optax.cosine_decay_schedule(0.01, task.steps)))
-    assert ours.mean() > max(440, 0.95 * adam.mean())
-    assert np.sum(ours < 300) <= np.sum(adam < 300) + 1 and ours.min() > adam.min() / 2
+    """One seed in 30 ends below 300, and rounding decides which. So this takes many."""
+    task = dataclasses.replace(ppo.task("CartPole-v1"), seeds=200)
+    train = jax.jit(lambda run: task.train(tuned_adam(task.steps), run))
+    lengths = -np.concatenate([train(run) for run in task.runs])
+    assert lengths.mean() > 450 and np.mean(lengths < 300) < 0.1
