@@ -14,14 +14,15 @@ import tempfile
 ROOT = pathlib.Path(__file__).parents[1]
 COMMITS = {"0.1.0": "bc69e75", "0.2.0": "2f288f6", "0.3.0": "6f6e277"}
 
-# These compare a release's own files with the package's names, or with the rows of its
-# demo, so a new name fails them.
+# These compare a release's own files with the package's names, its version or the rows of
+# its demo, so a new name or version fails them.
 # tests/test_interface.py checks that the old names and arguments remain.
 LEFT_OUT = [
     "test_names_and_signatures_are_frozen",
     "test_the_reference_has_every_name",
     "test_the_catalog_has_every_constructor",
     "test_this_version_has_a_checkpoint_of_every_constructor",
+    "test_every_release_has_its_interface",
     "test_trains_and_saves_a_plot",
 ]
 # Rounding decides this one, which fails a third of the time on a release's own package.
