@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.helpers import all_finite, descend, feed, varied_stream
+from tests.helpers import all_finite, compiled, descend, feed, varied_stream
 
 
 def limited(gradients):
@@ -191,6 +191,25 @@ def test_a_step_calls_the_base_once():
     for platform in ("cpu", "tpu"):
         lowered = jax.jit(optimizer.update).trace(*arguments)
         assert lowered.lower(lowering_platforms=(platform,)).as_text().count("erf ") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.cpu
+def test_each_leaf_adds_the_same_to_the_program_of_tuned():
+    """Compile time follows the size of the optimized program."""
+
+    def added(optimizer):
+        def size(leaves):
+            params = [jnp.ones((4, 3))] * leaves
+            state = jax.eval_shape(optimizer.init, params)
+            return compiled(optimizer.update, params, state, params).as_text().count("\n")
+
+        leaves = [8, 16, 48]
+        return np.diff(list(map(size, leaves))) / np.diff(leaves)
+
+    few, many = added(pfmd.tuned(optax.adam(1.0)))
+    assert many < 1.1 * few
+    assert many < 12 * added(optax.adam(1.0))[1]
 
 
 def test_the_first_step_is_short_beside_the_parameters():
