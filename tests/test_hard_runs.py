@@ -28,7 +28,8 @@ def digits_net(optimizer, seeds):
 
 
 def test_a_long_run_does_not_blow_up():
-    assert all(losses[5000:].max() < 2 for losses, _ in digits_net(tuned_adam(40_000), 3))
+    runs = digits_net(tuned_adam(40_000), 6)
+    assert all(losses[5000:].max() < 1.5 for losses, _ in runs)
 
 
 def test_weight_decay_does_not_drive_the_rate_up():
