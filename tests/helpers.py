@@ -85,8 +85,9 @@ def offsets(optimizer, gradients, **extras):
     return np.asarray(jax.vmap(flat)(path) - start)
 
 
-def assert_transcribes(optimizer, reference, norm, cases, extras=None, **options):
+def assert_transcribes(optimizer, reference, norm, cases, extras=None, first=1, **options):
     gradients, met = varied_stream(), set()
+    gradients[2] *= first
     blocks = [list(reference(gradients[:, b], met, **options)) for b in BLOCKS[norm]]
     expected = np.concatenate(blocks, axis=1)
     assert met >= set(cases)

@@ -139,12 +139,26 @@ def ader(gradients, met, lipschitz, horizon):
         yield weights @ experts
 
 
+class _Hint:
+    """Called with a gradient, it gives it clipped, the hint used, and the next hint."""
+
+    def __init__(self, met):
+        self.h, self.seen, self.met = 0.0, 0, met
+
+    def __call__(self, g):
+        self.seen += bool(np.any(g))
+        if np.any(g) and self.seen == 2 and self.h > 16 * norm(g):
+            self.met.add("first hint lowered")
+            self.h = 16 * norm(g)
+        h = self.h
+        if h and norm(g) > 4 * h:
+            self.met.add("hint capped")
+        self.h = min(max(h, norm(g)), 4 * h) if h else norm(g)
+        return clip(g, h, self.met), h, self.h
+
+
 def _clipped_to_hints(gradients, met):
-    """Each gradient clipped to the largest before it, with that hint and the next."""
-    h = 0.0
-    for g in gradients:
-        yield clip(g, h, met), h, max(h, norm(g))
-        h = max(h, norm(g))
+    return map(_Hint(met), gradients)
 
 
 def proven(gradients, met, epsilon):
@@ -164,28 +178,31 @@ def _bet(s, squares, wealth, h):
 
 def proven_shared(gradients, met, blocks, epsilon):
     s, x, y = 0 * gradients[0], 0 * gradients[0], np.zeros(1)
-    hints, squares, winnings = np.zeros((3, len(blocks)))
-    y_s, y_hint, y_squares, y_wealth, typical, t = np.zeros(1), 0.0, 0.0, 0.0, 0.0, 0
+    squares, winnings = np.zeros((2, len(blocks)))
+    hints, y_hints = [_Hint(met) for _ in blocks], _Hint(met)
+    y_s, y_squares, y_winnings, typical, t = np.zeros(1), 0.0, 0.0, 0.0, 0
     for g in gradients:
-        loss = np.array([g @ x])
-        clipped, rise = clip(loss, y_hint, met), max(norm(loss) - y_hint, 0)
+        clipped, _, y_hint = y_hints(np.array([g @ x]))
         y_s, y_squares = y_s - clipped, y_squares + clipped @ clipped
-        y_wealth, y_hint = y_wealth - clipped @ y + 10 * rise, y_hint + rise
+        y_winnings -= clipped @ y
+        y_wealth = 10 * y_hint + y_winnings
         y = np.maximum(_bet(y_s, y_squares, y_wealth, y_hint), -0.5)
         met.update(["held at minus a half"] * (y.item() == -0.5))
 
-        new = np.maximum(hints, [norm(g[b]) for b in blocks])
+        parts, _, new = zip(
+            *(h(g[b]) for h, b in zip(hints, blocks, strict=True)), strict=True
+        )
+        new = np.array(new)
         t += new.any()
         if t in (1, 2, 4, 8, 16) or (t and t % 32 == 0):
             typical = max(typical, np.exp(np.log(new[new > 0]).mean()))
         for i, b in enumerate(blocks):
-            clipped = clip(g[b], hints[i], met)
+            clipped = parts[i]
             s[b] -= clipped
             squares[i] += clipped @ clipped
             winnings[i] -= clipped @ x[b]
             wealth = epsilon * min(new[i], typical) + winnings[i]
             x[b] = _bet(s[b], squares[i], wealth, new[i])
-        hints = new
         yield (1 + y) * x
 
 

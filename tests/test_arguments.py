@@ -42,7 +42,11 @@ CASES = [
     ("first_hint", lambda x: pfmd.hinted(first_hint=x), [-1.0]),
     ("first_rate", lambda x: pfmd.tuned(SGD, first_rate=x), [0.0]),
     ("max_rate", lambda x: pfmd.tuned(SGD, max_rate=x), [0.0, float("nan")]),
-    ("epsilon", lambda x: pfmd.proven(epsilon=x), NOT_POSITIVE),
+    (
+        "epsilon",
+        lambda x: pfmd.proven(epsilon=x),
+        [x for x in NOT_POSITIVE if x is not None],
+    ),
     ("epsilon", lambda x: pfmd.proven_tracking(epsilon=x), NOT_POSITIVE),
     ("horizon", lambda x: regret.ader_bound(jnp.ones(3), 1.0, x), [2]),
     ("inner", pfmd.incremental, [pfmd.static]),

@@ -40,8 +40,11 @@ def parse(lines):
 
 
 FILES = sorted((pathlib.Path(__file__).parent / "checkpoints").glob("*/interface.txt"))
-# A recipe's default is part of its rule, which may improve.
-IMPROVED = {"first_rate=1e-06": "first_rate=0.0001"}
+# A recipe's default is part of its rule, which may improve. None stands for the same ε.
+IMPROVED = {
+    ("tuned", "first_rate=1e-06"): "first_rate=0.0001",
+    ("proven", "epsilon=0.03"): "epsilon=None",
+}
 
 
 @pytest.mark.skipif("dev" in pfmd.__version__, reason="A release records its interface.")
@@ -55,7 +58,7 @@ def test_calls_that_a_release_took_still_fit(file):
     for name, (positional, keywords) in parse(file.read_text("utf-8").splitlines()):
         now, now_keywords = today[name]
         assert now[: len(positional)] == positional, name
-        assert {IMPROVED.get(x, x) for x in keywords} <= set(now_keywords), name
+        assert {IMPROVED.get((name, x), x) for x in keywords} <= set(now_keywords), name
         added = {*now[len(positional) :], *now_keywords} - set(keywords)
         is_class = name.rpartition(".")[2][0].isupper()
         assert is_class or all("=" in x for x in added), name

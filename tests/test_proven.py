@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 import pfmd_optax as pfmd
 from pfmd_optax import regret
-from pfmd_optax._proven import betting, forgetting
+from pfmd_optax._proven import betting, forgetting, hints
 from tests import reference
 from tests.helpers import NORMS, assert_transcribes, feed
 
@@ -25,12 +25,11 @@ NAMES = ["proven", "proven_tracking"]
 @pytest.mark.parametrize("name", NAMES)
 def test_equals_the_pseudocode(float64, name, norm):
     optimizer = getattr(pfmd, name)(epsilon=0.4, norm=norm)
-    cases = (
-        ["clipped", "shrunk to zero"]
-        if (name, norm) == ("proven_tracking", "coordinate")
-        else ["clipped"]
+    cases = ["clipped", "hint capped", "first hint lowered"]
+    cases += ["shrunk to zero"] * ((name, norm) == ("proven_tracking", "coordinate"))
+    assert_transcribes(
+        optimizer, getattr(reference, name), norm, cases, first=3, epsilon=0.4
     )
-    assert_transcribes(optimizer, getattr(reference, name), norm, cases, epsilon=0.4)
 
 
 def vectors(rng, sizes):
@@ -84,6 +83,24 @@ def test_the_one_step_inequality_of_a_member(float64):
     after = potential(np.maximum(norm(theta - g, axis=1) - penalty, 0), next_c / next_h)
     rounding = 1e-13 * np.exp(c / h * size) * (size + h)
     assert 0.9 < ((after - potential(size, c / h) + loss - rounding) / penalty).max() <= 1
+
+
+def test_the_one_step_inequality_of_the_hints(float64):
+    rng = np.random.default_rng(0)
+    h = 10 ** rng.uniform(-3, 3, POINTS)
+    size = h * (1 + 10 ** rng.uniform(-4, 8, POINTS))
+    next_h = np.asarray(hints.raised(h, size))
+    assert (next_h / h).max() == 4
+    assert 0.99 < ((size - h) / (size * np.log(next_h / h))).max() <= 1
+
+
+def test_the_bound_pays_once_for_a_huge_gradient(float64):
+    """The first hint is 16, and the last 64."""
+    norms, v = np.array([1e6, 0, 1, 1e9, 2]), 4 * 64**2 + 1 + 16**2 + 4
+    log = math.log(7 * v**1.5 / (0.2 * 16**3))
+    bets = 0.2 * 64 + 7 * (math.sqrt(2 * v * log) + 128 * log)
+    found = regret.proven_bound(norms, 7.0, np.full(5, 0.5), epsilon=0.2)[-1]
+    assert found - (1e6 + 1e9 - 16) * 7.5 == pytest.approx(bets, rel=1e-8)
 
 
 def test_bounds_equal_the_printed_formulas(float64):
@@ -162,6 +179,8 @@ def test_adaptive_adversaries_stay_below_the_bound(float64, name, leashed):
             jnp.cos(t * jnp.pi / 400)
         )
         sizes = jnp.exp(rise * jnp.minimum(t, 300))
+        is_huge = t == jax.random.choice(keys[4], jnp.array([-1, -1, 0, 1, 2, 200]))
+        sizes *= jnp.where(is_huge, 1e4, 1)
 
         def adversary(w, item):
             return jnp.abs(item) * jnp.sign(

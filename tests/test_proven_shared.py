@@ -10,6 +10,7 @@ import pytest
 
 import pfmd_optax as pfmd
 from pfmd_optax import regret
+from pfmd_optax._proven import hints
 from tests import reference
 from tests.helpers import BLOCKS, NORMS, feed, offsets, varied_stream
 
@@ -19,12 +20,16 @@ SCALES = np.array([1e-3, 1, 1, 1e3])
 
 
 @pytest.mark.parametrize("norm", NORMS)
-def test_equals_the_pseudocode(float64, norm):
+@pytest.mark.parametrize(
+    ("first", "case"), [(1, "held at minus a half"), (50, "first hint lowered")]
+)
+def test_equals_the_pseudocode(float64, norm, first, case):
     gradients, met = varied_stream() * np.geomspace(0.1, 10, 8), set()
     gradients[:5, 7] = 0
+    gradients[2] *= first
     expected = np.array(list(reference.proven_shared(gradients, met, BLOCKS[norm], 0.4)))
     found = offsets(pfmd.proven(shared=True, epsilon=0.4, norm=norm), gradients)
-    assert met >= {"clipped", "held at minus a half"}
+    assert met >= {"clipped", "hint capped", case}
     # The update that leaves a large iterate is rounded at that iterate's size.
     before = np.abs(np.roll(expected, 1, axis=0))
     assert (abs(found - expected) <= 1e-8 * abs(expected) + 1e-13 * (1 + before)).all()
@@ -38,11 +43,21 @@ def test_an_explicit_epsilon_counts_even_if_it_is_the_plain_default():
     assert explicit / default == pytest.approx(0.03 / 0.1)
 
 
-def test_the_one_step_inequality_of_the_multiplier():
+@pytest.mark.parametrize("shared", [False, True])
+def test_injection_keeps_the_default_epsilon(shared):
+    plain, injected = (
+        feed(make(shared=shared), 0.0, jnp.ones(5))[0]
+        for make in (pfmd.proven, optax.inject_hyperparams(pfmd.proven))
+    )
+    np.testing.assert_array_equal(injected, plain)
+
+
+def test_the_one_step_inequality_of_the_multiplier(float64):
     rng = np.random.default_rng(0)
     hint, y = 10 ** rng.uniform(-3, 3, 400_000), 10 ** rng.uniform(-4, 4, 400_000) - 0.5
     s = hint * rng.choice([-1, 1], len(y)) * (1 + 10 ** rng.uniform(-4, 4, len(y)))
-    used = (s - np.sign(s) * hint) * y / (abs(s * (1 + y)) * np.log(abs(s) / hint))
+    rise = np.log(np.asarray(hints.raised(hint, abs(s))) / hint)
+    used = (s - np.sign(s) * hint) * y / (abs(s * (1 + y)) * rise)
     assert 0.99 < used.max() <= 1
 
 

@@ -12,7 +12,7 @@ from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Sum, Tree, divide, max_radius
-from pfmd_optax._proven.hints import next_hint, rescaling
+from pfmd_optax._proven.hints import in_units, next_hint, rescaling, this_hint
 
 HEADROOM = 4.0  # V starts at this many h², as in the paper.
 
@@ -65,17 +65,23 @@ class Betting(Learner):
         """Updates the wealth with the bet's result and any new capital."""
 
         def settle(
-            wealth: jax.Array, loss: jax.Array, hint: jax.Array, new_hint: jax.Array
+            wealth: jax.Array, loss: jax.Array, stored: jax.Array, *hints: jax.Array
         ) -> jax.Array:
+            # Before the first bet the hint may fall, and the capital with it.
+            wealth = jnp.where(stored < 0, self._capital(hints[0]), wealth)
             wealth = jnp.minimum(wealth - loss, 4 * max_radius(wealth.dtype))
-            return self._topped_up(wealth, hint, new_hint)
+            return self._topped_up(wealth, *hints)
 
         blocks = self.blocks
-        g = blocks.value(blocks.in_units(gradient, context.bound))
+        g = blocks.value(in_units(blocks, gradient, context))
         loss = blocks.dot(g, blocks.value(self.iterate(state)))
-        hints = context.bound, next_hint(blocks, gradient, context)
-        wealth = jax.tree.map(settle, state.wealth, loss, *hints)
+        hints = (x(blocks, gradient, context) for x in (this_hint, next_hint))
+        wealth = jax.tree.map(settle, state.wealth, loss, context.bound, *hints)
         return state._replace(wealth=wealth)
+
+    def _capital(self, hint: jax.Array) -> Number:
+        """The wealth before any bet, in units of the hint."""
+        return self.epsilon
 
     def _topped_up(
         self, wealth: jax.Array, hint: jax.Array, new_hint: jax.Array
@@ -88,7 +94,7 @@ class Betting(Learner):
         self, state: BettingState, gradient: Vector, context: Context
     ) -> BettingState:
         blocks = self.blocks
-        g = blocks.value(blocks.in_units(gradient, context.bound))
+        g = blocks.value(in_units(blocks, gradient, context))
         dual = blocks.measure(optax.tree.sub(blocks.value(state.dual), g))
         return state._replace(dual=blocks.scale(dual, rescaling(blocks, gradient, context)))
 
@@ -96,7 +102,7 @@ class Betting(Learner):
         self, state: BettingState, gradient: Vector, context: Context
     ) -> BettingState:
         blocks, ratio = self.blocks, rescaling(self.blocks, gradient, context)
-        norm = blocks.norm(blocks.in_units(gradient, context.bound))
+        norm = blocks.norm(in_units(blocks, gradient, context))
         squares = state.squares.plus(optax.tree.mul(norm, norm))
         return state._replace(squares=squares.times(optax.tree.mul(ratio, ratio)))
 

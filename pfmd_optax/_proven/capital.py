@@ -37,6 +37,9 @@ class _Capped(Betting):
     cap: jax.Array
     new_cap: jax.Array
 
+    def _capital(self, hint: jax.Array) -> jax.Array:
+        return self.epsilon * divide(jnp.minimum(hint, self.cap), hint)
+
     def _topped_up(
         self, wealth: jax.Array, hint: jax.Array, new_hint: jax.Array
     ) -> jax.Array:

@@ -18,7 +18,7 @@ from pfmd_optax._core.numerics import Tree, real_dtype
 from pfmd_optax._core.penalties import Penalty
 from pfmd_optax._core.regularizers import entropic
 from pfmd_optax._proven.betting import Betting
-from pfmd_optax._proven.hints import KeepHints, rescaling
+from pfmd_optax._proven.hints import KeepHints, in_units, rescaling
 from pfmd_optax._reductions.add import Add
 
 EPSILON = 1.0
@@ -61,7 +61,7 @@ class _Forgetting(Learner):
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
         blocks, mirror = self.blocks, self._mirror(state.rounds, context.start)
-        state, _ = mirror.advance(state, blocks.in_units(gradient, context.bound))
+        state, _ = mirror.advance(state, in_units(blocks, gradient, context))
         return state._replace(
             dual=blocks.scale(state.dual, rescaling(blocks, gradient, context))
         ), Report()
@@ -76,13 +76,13 @@ def proven_tracking(
     """A learner for a moving optimum, with a dynamic regret bound and nothing to set.
 
     It adds five learners like `dynamic_fixed` to the learner of `proven`, which learns the
-    part of the optimum that is fixed. In round t, with h the largest gradient before it,
+    part of the optimum that is fixed. In round t, with the hint h of `proven`,
     member j = 0 ... 4 subtracts the clipped g from θ, shortens θ by η‖g‖²/(2 − 2ηh):
 
         w = α θ/‖θ‖ · (exp(η‖θ‖) − 1),  η = t^(−j/8)/(2h),  α = ε/(50√t).
 
     It is scale-free. On convex losses, each block's regret against every sequence u_t with
-    norms up to M and path length P is Õ(G (ε√T + T^(1/16) √(M (M + P) T))) plus G max‖w_t‖,
+    norms up to M and path length P is Õ(G (ε√T + T^(1/16) √(M (M + P) T) + max‖w_t‖)),
     where G is the largest gradient: `regret.proven_tracking_bound`.
     `clip_to_hints(leash(proven_tracking()))` has no term in the iterates.
 

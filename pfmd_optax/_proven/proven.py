@@ -11,34 +11,29 @@ from pfmd_optax._proven.capital import SharedCapital
 from pfmd_optax._proven.hints import KeepHints
 from pfmd_optax._proven.multiplier import Multiplied
 
-
-class _Default(float):
-    """Marks an argument that was not given. `inject_hyperparams` needs a number."""
-
-
 EPSILON, SHARED_EPSILON = 0.03, 0.1
-_NOT_GIVEN = _Default(EPSILON)
 
 
 def proven(
     *,
-    epsilon: Number = _NOT_GIVEN,
+    epsilon: Number | None = None,
     shared: bool = False,
     norm: Norm = "coordinate",
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A coin-betting learner for convex models, with a regret bound and nothing to set.
 
-    Each block clips its gradient to h, the largest earlier norm, and bets on S = −Σg:
+    Each block clips its gradient to a hint h, and bets on S = −Σg:
 
         w = (W/h) (b − b²/2) S/‖S‖,  b = h‖S‖/(V + h‖S‖),
         W = εh − Σ⟨g, w⟩,  V = 4h² + Σ‖g‖².
 
-    Multiplying all gradients by a positive constant does not change its iterates. Its hint
-    never falls, so one enormous gradient stalls the blocks that it hits.
+    The hint follows the largest earlier norm, but at most quadruples in a round, and
+    starts at no more than 16 times the second gradient. So no single gradient can stall it.
+    Multiplying all gradients by a positive constant does not change its iterates.
 
-    On convex losses, each block's regret against every u is Õ(εG + ‖u‖√V) plus
-    G max‖w_t‖, where G is the largest gradient: `regret.proven_bound`.
+    On convex losses, each block's regret against every u is Õ(εG + ‖u‖√V + G max‖w_t‖),
+    where G is the largest gradient: `regret.proven_bound`.
     `clip_to_hints(leash(proven()))` has no term in the iterates.
 
     With `shared=True` the blocks help each other, which usually lowers the loss:
@@ -50,8 +45,8 @@ def proven(
     `regret.proven_shared_bound`.
 
     Args:
-        epsilon: ε, the size of a block's first bets, in the parameters' units. With
-            `shared=True`, the default is 0.1.
+        epsilon: ε, the size of a block's first bets, in the parameters' units. None
+            is 0.03, or 0.1 with `shared=True`.
         shared: Whether the blocks share their capital's scale and one multiplier.
         norm: "global", "leaf" or "coordinate": one learner for each such block.
         axis_name: The mesh axes over which `shard_map` splits the parameters.
@@ -66,7 +61,7 @@ def proven(
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    if epsilon is _NOT_GIVEN:
+    if epsilon is None:
         epsilon = SHARED_EPSILON if shared else EPSILON
     bets = Betting(checks.positive("epsilon", epsilon), Blocks(norm, axis_name))
     return adapt(Multiplied(KeepHints(SharedCapital(bets))) if shared else KeepHints(bets))

@@ -55,7 +55,8 @@ class ClipToHints(PassThrough):
             return state._replace(inner=inner), report
 
         def count(state: ClippingState, report: Report) -> tuple[ClippingState, Report]:
-            return state, report.merge(Report(self.blocks.exceeds(gradient, state.hint)))
+            hint = jax.tree.map(abs, state.hint)  # `KeepHints` negates the first.
+            return state, report.merge(Report(self.blocks.exceeds(gradient, hint)))
 
         def store(state: ClippingState, report: Report) -> tuple[ClippingState, Report]:
             return state._replace(

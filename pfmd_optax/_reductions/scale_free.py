@@ -21,7 +21,7 @@ def scale_free(
 
     It is `clip_to_hints(leash(hinted()))`. Multiplying all gradients by a positive
     constant does not change its iterates. Its hint never falls, so one enormous
-    gradient stalls it for good; `adaptive` does not have that fault.
+    gradient stalls it for good; `proven` does not have that fault.
 
     On convex losses and for k ≥ 3, its regret against every u is twice the bound of
     `hinted` plus O(G(‖u‖³ + ‖u‖ + √T)), where G is the largest gradient:

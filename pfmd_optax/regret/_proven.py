@@ -3,6 +3,8 @@
 Each has a value for every round. Those for one block add up over several.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -10,41 +12,64 @@ from jax.typing import ArrayLike
 from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
-from pfmd_optax._proven import betting, forgetting, multiplier, proven
+from pfmd_optax._proven import betting, forgetting, hints, multiplier, proven
 from pfmd_optax.regret._bounds import leashed, log_ratio, previous
 from pfmd_optax.regret._play import norm, path_length
 
 
-def _log_first(sizes: jax.Array) -> jax.Array:
-    """The logarithm of the first size above 0, or else of the largest float."""
-    first = sizes[jnp.argmax(sizes > 0)]
-    return jnp.log(jnp.where(first > 0, first, jnp.finfo(sizes.dtype).max))
+class _Hints(NamedTuple):
+    """Each round's hint and the one after it, and the logarithm of the first above 0."""
+
+    this: jax.Array
+    next: jax.Array
+    log_first: jax.Array
+
+
+def _hints(norms: jax.Array, is_leashed: bool = False) -> _Hints:
+    """A leashed learner is given the largest norm so far. The others find their own."""
+    count = jnp.cumsum(norms > 0)
+    first, second = (jnp.sum(jnp.where(count == n, norms, 0)) for n in (1, 2))
+    if is_leashed:
+        after = jax.lax.cummax(norms)
+    else:
+        first = hints.confirmed(-first, second)
+        seen = jnp.where(count == 1, jnp.minimum(norms, first), norms)
+        after = jax.lax.scan(lambda h, g: (hints.raised(h, g),) * 2, 0 * first, seen)[1]
+    log_first = jnp.log(jnp.where(first > 0, first, jnp.finfo(norms.dtype).max))
+    return _Hints(previous(after), after, log_first)
 
 
 def _betting(
-    norms: jax.Array, distance: ArrayLike, epsilon: Number, log_least: ArrayLike = jnp.inf
+    norms: jax.Array,
+    h: _Hints,
+    distance: ArrayLike,
+    epsilon: Number,
+    log_least: ArrayLike = jnp.inf,
 ) -> jax.Array:
     """B, the regret of the bets on the clipped gradients. `log_least` is ln m₀."""
-    largest, log_first = jax.lax.cummax(norms), _log_first(norms)
-    log_capital = 2 * log_first + jnp.minimum(log_first, log_least)
+    log_capital = 2 * h.log_first + jnp.minimum(h.log_first, log_least)
     # In logarithms, since the squares may overflow. The floor keeps derivatives finite.
     tiny = jnp.finfo(norms.dtype).tiny
-    clipped = jnp.maximum(jnp.minimum(norms, previous(largest)), tiny)
+    clipped = jnp.maximum(jnp.minimum(norms, h.this), tiny)
     log_squares = jax.lax.cumlogsumexp(2 * jnp.log(clipped))
-    log_hint = jnp.log(jnp.maximum(largest, tiny))
+    log_hint = jnp.log(jnp.maximum(h.next, tiny))
     log_v = jnp.logaddexp(jnp.log(betting.HEADROOM) + 2 * log_hint, log_squares)
     log = jnp.maximum(jnp.log(distance / epsilon + tiny) + 1.5 * log_v - log_capital, 1)
     spread = jnp.exp(log_v / 2 - log_hint) * jnp.sqrt(2 * log)
-    return largest * (epsilon + distance * (spread + 2 * log))
+    return h.next * (epsilon + distance * (spread + 2 * log))
 
 
 def _unclipped(
-    inner: jax.Array, norms: jax.Array, distance: ArrayLike, iterate_norms: ArrayLike | None
+    inner: jax.Array,
+    norms: jax.Array,
+    h: _Hints,
+    distance: ArrayLike,
+    iterate_norms: ArrayLike | None,
 ) -> jax.Array:
     if iterate_norms is None:
         return leashed(inner, norms, distance)
     farthest = jax.lax.cummax(jnp.asarray(iterate_norms) * 1.0)
-    return inner + jax.lax.cummax(norms) * (distance + farthest)
+    return inner + jnp.cumsum(jnp.maximum(norms - h.this, 0)) * (distance + farthest)
 
 
 def proven_bound(
@@ -68,8 +93,9 @@ def proven_bound(
         [0.5 0.5]
     """
     norms = jnp.asarray(gradient_norms) * 1.0
-    inner = _betting(norms, distance, checks.positive("epsilon", epsilon))
-    return _unclipped(inner, norms, distance, iterate_norms)
+    h = _hints(norms, iterate_norms is None)
+    inner = _betting(norms, h, distance, checks.positive("epsilon", epsilon))
+    return _unclipped(inner, norms, h, distance, iterate_norms)
 
 
 def proven_shared_bound(
@@ -103,17 +129,19 @@ def proven_shared_bound(
             "`gradient_norms` and `iterate_norms` must both have shape (rounds, blocks), "
             f"got {norms.shape} and {jnp.shape(iterate_norms)}."
         )
-    log_least = jax.vmap(_log_first)(norms.T).min()
+    own = jax.vmap(_hints)(norms.T)
 
-    def block(norms: jax.Array, distance: jax.Array, played: jax.Array) -> jax.Array:
-        inner = _betting(norms, distance, epsilon, log_least)
-        return _unclipped(inner, norms, distance, 2 * played)
+    def block(
+        norms: jax.Array, h: _Hints, distance: jax.Array, played: jax.Array
+    ) -> jax.Array:
+        inner = _betting(norms, h, distance, epsilon, own.log_first.min())
+        return _unclipped(inner, norms, h, distance, 2 * played)
 
     distances = jnp.broadcast_to(distances, norms.shape[1:])
-    blocks = jax.vmap(block)(norms.T, distances, jnp.asarray(iterate_norms).T)
+    blocks = jax.vmap(block)(norms.T, own, distances, jnp.asarray(iterate_norms).T)
     sizes = jnp.abs(jnp.asarray(linear_losses) * 1.0)
     largest = jax.lax.cummax(sizes)
-    log = jnp.log(jnp.where(largest > 0, 2 * largest, 1)) - _log_first(sizes)
+    log = jnp.log(jnp.where(largest > 0, 2 * largest, 1)) - _hints(sizes).log_first
     return blocks.sum(axis=0) + largest * (2 * multiplier.EPSILON + log)
 
 
@@ -129,19 +157,19 @@ def proven_tracking_bound(
     The other arguments are those of `proven_bound`.
     """
     norms, epsilon = jnp.asarray(gradient_norms) * 1.0, checks.positive("epsilon", epsilon)
-    largest, t = jax.lax.cummax(norms), jnp.cumsum(jnp.ones_like(norms))
-    hints, path = previous(largest), path_length(comparators)
+    h, t = _hints(norms, iterate_norms is None), jnp.cumsum(jnp.ones_like(norms))
+    path = path_length(comparators)
     c = forgetting.step_size(t, jnp.array(forgetting.DECAYS)[:, None])
-    penalties = hints * forgetting.penalty(c, divide(jnp.minimum(norms, hints), hints))
+    penalties = h.this * forgetting.penalty(c, divide(jnp.minimum(norms, h.this), h.this))
 
     def around(fixed: ArrayLike, sizes: jax.Array) -> jax.Array:
         """The bound of `proven` at a fixed point, plus the best member's on the rest."""
         log = log_ratio(2 * jax.lax.cummax(sizes), forgetting.alpha(t, epsilon) / (2 * t))
-        members = largest / c * (sizes + path) * log + jnp.cumsum(penalties * sizes, axis=1)
-        return _betting(norms, fixed, epsilon) + members.min(axis=0)
+        members = h.next / c * (sizes + path) * log + jnp.cumsum(penalties * sizes, axis=1)
+        return _betting(norms, h, fixed, epsilon) + members.min(axis=0)
 
     sizes = jax.vmap(norm)(comparators)
     from_first = jax.vmap(norm)(jax.tree.map(lambda u: u - u[0], comparators))
     inner = jnp.minimum(around(0.0, sizes), around(sizes[0], from_first))
     inner += jnp.cumsum(penalties.sum(axis=0) * forgetting.alpha(t, epsilon))
-    return _unclipped(inner, norms, jax.lax.cummax(sizes), iterate_norms)
+    return _unclipped(inner, norms, h, jax.lax.cummax(sizes), iterate_norms)
