@@ -13,9 +13,12 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Norm, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import STRUCTURE, Context, Report
-from pfmd_optax._core.numerics import Tree, where_finite
+from pfmd_optax._core.numerics import Tree, divide, where_finite
 from pfmd_optax._reductions.surrogate import surrogate
 from pfmd_optax._reductions.wrapper import Wrapper
+
+_MOVE = 1 / 16  # Of a point's size. A longer move would reach the boundary more often.
+_LEAST_SIZE = 1e-10
 
 
 class ConstrainState(NamedTuple):
@@ -56,11 +59,39 @@ class _Constrain(Wrapper):
             beyond_rounding,
             *map(blocks.norm, (gap, free, blocks.measure(where_finite(start, start)))),
         )
+        gradient = self._along_the_set(gradient, optax.tree.add(start, state.played))
         pulled, _ = surrogate(blocks, gradient, gap, outside)
         inner, report = self.inner.step(state.inner, pulled, context.indirect())
         point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
         played = where_finite(start, optax.tree.sub(self.projection(point), start))
         return ConstrainState(inner, played), report
+
+    def _along_the_set(self, gradient: Vector, played: Tree) -> Vector:
+        """The gradient without its part across any hyperplane that holds the set.
+
+        That part changes no regret, but it would set the scale of the learner's steps. A
+        direction is across the set if the projection undoes a small move both ways.
+        """
+        whole, tree, project = self.blocks.whole, optax.tree, self.projection
+
+        def length(x: Tree) -> jax.Array:
+            return whole.measure(where_finite(played, x), any_scale=True).length
+
+        # On the set's boundary, other moves are undone too. This is seldom on it.
+        inside = tree.scale(0.5, tree.add(played, project(tree.zeros_like(played))))
+        size = jax.lax.stop_gradient(jnp.maximum(length(inside), _LEAST_SIZE))
+        g = self.blocks.value(gradient)
+        unit = divide(length(g), _MOVE * size)
+        point, across = inside, jax.tree.map(lambda x: divide(x, unit), g)
+        for _ in range(2):
+            moved = tree.add(point, across)
+            point = project(moved)
+            across = where_finite(played, tree.sub(point, moved))
+        error = length(tree.sub(project(tree.add(point, across)), point))
+        rounding = 16 * jnp.finfo(size.dtype).eps * size
+        is_across = (error <= rounding) & (length(across) > 16 * rounding)
+        across = tree.where(is_across, across, tree.zeros_like(across))
+        return self.blocks.measure(tree.add_scale(g, -unit, across), any_scale=True)
 
     def iterate(self, state: ConstrainState) -> Vector:
         return unmeasured(state.played)
@@ -78,7 +109,8 @@ def constrain(
     It plays the projection of the iterate of `inner`, which gets ½(g + ‖g‖ n), where n
     is the unit vector from the projection to the iterate, or 0 inside the set. If the
     initial parameters are in the set, the regret against any point of it is at most twice
-    that of `inner`. Projecting the parameters yourself would be undone by the next update.
+    that of `inner`. If the set lies in a hyperplane, as the simplex does, g first loses its
+    part across that plane. A step calls `projection` five times.
 
     Args:
         inner: A learner of ours, or an Optax optimizer.
