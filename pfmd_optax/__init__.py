@@ -42,7 +42,7 @@ from pfmd_optax._streaming.kalman import kalman
 from pfmd_optax._streaming.streaming import streaming
 from pfmd_optax._upgrade import upgrade
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 __all__ = [
     "Diagnostics",

@@ -24,7 +24,7 @@ class Diagnostics(NamedTuple):
     Above 2¹⁷ parameters, `saturated`, `distance` and `step_size` are measured at steps
     1, 2, 4, 8, 16 and then every 32nd, since that takes longer than a step. On an
     accelerator, `static`, `hinted` and `scale_free` then take `step_size` from the move of
-    their iterate. That leaves out what undoes your own changes, and has no derivative.
+    their iterate. That leaves out what closes a gap, and has no derivative.
 
     Attributes:
         steps: The steps taken, not counting skipped ones.
@@ -122,7 +122,8 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         >>> optimizer, params = optax.chain(pfmd.static(1.0)), jnp.zeros(2)
         >>> state = optimizer.init(params)
         >>> for gradient in [0.5, 7.0, jnp.nan]:
-        ...     _, state = optimizer.update(jnp.full(2, gradient), state, params)
+        ...     updates, state = optimizer.update(jnp.full(2, gradient), state, params)
+        ...     params = optax.apply_updates(params, updates)
         >>> found = pfmd.diagnostics(state)
         >>> print(found.steps, found.clipped, found.skipped)
         2 1 1
@@ -143,7 +144,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         clipped=_fold(jnp.maximum, every, "clipped"),
         skipped=_fold(jnp.maximum, every, "skipped"),
         saturated=_fold(jnp.maximum, every, "saturated"),
-        distance=_fold(hypot, outer, "distance"),
+        distance=abs(_fold(hypot, outer, "distance")),
         step_size=_fold(jnp.maximum, outer, "step_size"),
         residual=_fold(jnp.maximum, every, "residual"),
         learning_rate=functools.reduce(jnp.maximum, [x[0] for x in rates])

@@ -15,6 +15,7 @@ from pfmd_optax._recipes import (
     adaptive,
     amplifier,
     damping,
+    delay,
     legacy,
     search,
     tracking,
@@ -89,7 +90,11 @@ def _second_tracking(old: legacy.TrackerState) -> tracking.DriftState:
         fields["agreement_spread"] = old.agreement_spread / factor
     if old.trust is None:
         fields["trust"] = jnp.ones_like(old.hint)
-    return tracking.DriftState(**fields)
+    return _third_tracking(tracking.DriftState(**fields))
+
+
+def _third_tracking(old: tracking.DriftState) -> tracking.DriftState:
+    return old._replace(delay=delay.begin(jnp.asarray(old.hint)))
 
 
 def _rate_state(
@@ -149,6 +154,7 @@ _CONVERTERS: dict[Any, Callable[[Any], Any]] = {
     adaptive.ConvexState: _second_adaptive,
     legacy.TrackingState: _first_tracking,
     legacy.TrackerState: _second_tracking,
+    tracking.DriftState: _third_tracking,
     legacy.TunedState: _first_tuned,
     legacy.TunerState: _second_tuned,
     legacy.RateState: _third_tuned,
@@ -175,6 +181,8 @@ def _old_kind(node: Any) -> Any:
     """The class of a recipe's state that is not in today's format, or else None."""
     if isinstance(node, adaptive.ConvexState):
         return adaptive.ConvexState if node.amplifier is None else None
+    if isinstance(node, tracking.DriftState):
+        return tracking.DriftState if node.delay is None else None
     if not isinstance(node, Mapping):
         return type(node) if type(node) in _CONVERTERS else None
     for kind in _CONVERTERS:
@@ -209,10 +217,10 @@ def _upgraded(kind: Any, node: Any) -> Any:
 def upgrade(state: optax.OptState) -> optax.OptState:
     """Converts a state that any release saved to today's format.
 
-    The states of `tracking` and `tuned` up to release 0.3.0 need this, and those of
-    `adaptive` up to 0.2.0. Everything else is returned as it is, so it is safe to call on
-    any checkpoint. The run goes on from the same parameters, with the step sizes that it
-    had learned.
+    The states of `tracking` up to release 0.4.0 need this, those of `tuned` up to 0.3.0,
+    and those of `adaptive` up to 0.2.0. Everything else is returned as it is, so it is safe
+    to call on any checkpoint. The run goes on from the same parameters, with the step sizes
+    that it had learned.
 
     Args:
         state: Any tree that holds optimizer states: unpickled, or as the nested

@@ -79,3 +79,19 @@ def non_negative_least_squares(optimizer):
 
     found, _ = train(optimizer, np.zeros(20), rng.integers(2000, size=(3000, 32)), loss)
     return loss(found, slice(None)) - loss(scipy.optimize.nnls(x, y)[0], slice(None))
+
+
+def regression(rows, seed=0):
+    """y = x · (2, −1, 3) + 0.1 · noise, where the first two features are correlated."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 3))
+    x[:, 1] = 0.9 * x[:, 0] + 0.19**0.5 * x[:, 1]
+    return np.float32(x), np.float32(x @ [2, -1, 3] + rng.normal(0, 0.1, rows))
+
+
+def squared(w, example):
+    return (example[0] @ w - example[1]) ** 2
+
+
+def absolute(w, example):
+    return abs(example[0] @ w - example[1])

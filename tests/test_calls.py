@@ -172,23 +172,21 @@ def test_a_train_state_can_be_copied(name):
         lambda x: pfmd.constrain(x, lambda p: p),
         lambda x: pfmd.lazy(x, 2),
         pfmd.leash,
-        pfmd.incremental,
-        pfmd.tuned,
     ],
 )
-@pytest.mark.filterwarnings("ignore:`base` has a learner")
-def test_an_implicit_step_away_from_the_point_played_is_explicit_and_warns(wrap):
-    with pytest.warns(UserWarning, match="takes an explicit step"):
-        found, _ = descend(wrap(CENTERED), jnp.ones(2), 20, value_fn=loss)
-    expected, _ = descend(wrap(CENTERED), jnp.ones(2), 20)
-    np.testing.assert_array_equal(found, expected)
-    assert (found > 1).all()
+def test_an_implicit_step_away_from_the_point_played_is_refused(wrap):
+    with pytest.raises(ValueError, match="cannot take an implicit step"):
+        descend(wrap(CENTERED), jnp.ones(2), 20, value_fn=loss)
 
 
 @pytest.mark.parametrize(
     "optimizer",
     [
         pfmd.average(CENTERED),
+        pfmd.incremental(CENTERED),
+        pfmd.tuned(CENTERED),
+        optax.chain(CENTERED, optax.scale(3.0)),
+        pfmd.leash(optax.GradientTransformation(CENTERED.init, CENTERED.update)),
         pfmd.clip_to_hints(CENTERED),
         pfmd.add(pfmd.optimistic(4.0), pfmd.optimistic(4.0)),
     ],

@@ -9,7 +9,15 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.problems import digits, layers, network, small_loss, small_target, train
+from tests.problems import (
+    digits,
+    layers,
+    network,
+    small_loss,
+    small_target,
+    train,
+    tuned_adam,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -160,3 +168,53 @@ def test_a_new_init_follows_a_target_that_moves_late():
         return layers(rng, 8, 32, 32, 1), rng.normal(size=(33_000, 8, 8))
 
     assert over_adam(score, draw, 33_000, [1e-3, 3e-3, 1e-2, 3e-2], constant=True) < 2
+
+
+@pytest.mark.parametrize("heights", [(30.0, 20.0), (50.0, 20.0), (20.0, 30.0)])
+def test_a_curve_fit_whose_leaves_have_unlike_units(heights):
+    years = jnp.linspace(1950, 2050, 101)[:, None]
+
+    def peaks(height, centre, log_width):
+        return jnp.sum(height * jnp.exp(-(((years - centre) / jnp.exp(log_width)) ** 2)), 1)
+
+    seen = peaks(jnp.array(heights), jnp.array([1980.0, 2020.0]), 2.0)
+    start = jnp.ones(2), jnp.array([1975.0, 2025.0]), jnp.full(2, 2.5)
+    _, losses = train(
+        tuned_adam(1500),
+        start,
+        np.zeros(1500),
+        lambda p, _: jnp.mean((peaks(*p) - seen) ** 2),
+    )
+    assert losses[-1] < 0.01
+
+
+def test_a_head_of_zeros_raises_the_rate_no_more_than_a_random_one():
+    """A network that knows the digits learns odd or even, from noisy labels."""
+    (x, y), rng = digits(), np.random.default_rng(0)
+
+    def loss(params, rows, labels):
+        logits = network(params, x[rows], lambda z: jax.nn.standardize(jax.nn.relu(z)))
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
+
+    start, batches = layers(rng, 64, 96, 96, 96, 10), rng.integers(1400, size=(1000, 32))
+    (*body, _), _ = train(
+        optax.adam(1e-3), start, batches, functools.partial(loss, labels=y)
+    )
+    parity = (y % 2) ^ (rng.random(len(y)) < 0.15)
+
+    @jax.jit
+    def highest_rate(head, batches):
+        return pfmd.regret.play(
+            tuned_adam(200),
+            [*body, (head, jnp.zeros(2))],
+            batches,
+            functools.partial(loss, labels=parity),
+            observe=lambda _, state: pfmd.diagnostics(state).learning_rate,
+        ).observed.max()
+
+    orders = rng.integers(1400, size=(24, 100, 8))
+    zeros, random = (
+        np.median([highest_rate(head, order) for order in orders])
+        for head in (np.zeros((96, 2)), rng.normal(0, 0.02, (96, 2)))
+    )
+    assert zeros < 1.3 * random

@@ -34,9 +34,11 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
 NAMES = {file_name(name): name for name in CATALOG}
 FILES = sorted(RELEASED.glob("*/*.msgpack"))
 AMPLIFIED = ["tracking", "tuned"]  # Their states of 0.3.0 hold a factor on the updates.
+SAME_RULE = [("adaptive", "0.2.0"), ("tracking", "0.4.0")]
 OLD_RECIPES = [
     *itertools.product(RECIPES, ["0.1.0", "0.2.0"]),
     *itertools.product(AMPLIFIED, ["0.3.0"]),
+    ("tracking", "0.4.0"),
 ]
 
 
@@ -62,7 +64,7 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
             flax.serialization.from_state_dict(fresh(name), saved["run"])
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
-    if not grown or (name, file.parent.name) == ("adaptive", "0.2.0"):
+    if not grown or (name, file.parent.name) in SAME_RULE:
         found = advance(name, run, HALF, along=saved["iterates"])[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
@@ -78,11 +80,8 @@ each_old_recipe = pytest.mark.parametrize(("name", "version"), OLD_RECIPES)
 def test_without_upgrade_an_old_pickle_runs_or_asks_for_it(name, version):
     params, state = old_recipe(name, version)
     train = jax.jit(lambda s: step(build(name), params, s, optax.tree.ones_like(params))[0])
-    if version == "0.3.0":
-        with pytest.warns(UserWarning, match=r"pfmd\.upgrade"):
-            chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
-    elif version == "0.1.0" or name == "tuned":
-        with pytest.raises(AttributeError, match=r"pfmd\.upgrade"):
+    if (name, version) != ("adaptive", "0.2.0"):
+        with pytest.raises((AttributeError, ValueError), match=r"pfmd\.upgrade"):
             train(state)
     else:
         chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
@@ -208,6 +207,7 @@ def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
     # A state in the old format that has settled.
     (params, state), _ = run(build(name), (old_params, pfmd.upgrade(old)), noise[:1000])
     fields = state.learner._asdict()
+    fields.pop("delay", None)
     if name == "tuned":
         window = type(old.learner.rates.window)(*fields["rates"].window, gaps=np.float32(0))
         fields["rates"] = fields["rates"]._replace(window=window)

@@ -79,11 +79,11 @@ def test_a_grid_has_no_single_average():
         pfmd.averaged_params(pfmd.add(members).init(jnp.ones(2)))
 
 
-def test_an_implicit_step_inside_a_sum_warns():
+def test_an_implicit_step_inside_a_sum_is_refused():
     def make(bound):
         return pfmd.centered_mirror_descent(pfmd.static_regularizer(bound))
 
-    with pytest.warns(UserWarning, match="ignores `value_fn`"):
+    with pytest.raises(ValueError, match="implicit step"):
         descend(pfmd.add(pfmd.grid(make, [2.0, 4.0])), 1.0, 2, value_fn=jnp.abs)
 
 

@@ -127,4 +127,6 @@ def test_state_size_and_no_copy_of_it(optimizer, copies, extra):
         return step(optimizer, params, state, gradient, **extra)
 
     program = compiled(train, params, state, params, extra, donate_argnums=(0, 1))
-    assert program.memory_analysis().temp_size_in_bytes < 4 * size
+    # The tether holds the gradient that it allows, and the gap that it leaves open.
+    tether = 0 if optimizer.learner.follows else 2
+    assert program.memory_analysis().temp_size_in_bytes < 4 * size * (1 + tether)

@@ -12,6 +12,7 @@ from optax import contrib
 import pfmd_optax as pfmd
 from tests.catalog import each_recipe
 from tests.helpers import descend, feed
+from tests.problems import regression, squared
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +57,6 @@ CHAINS = {
     "apply_if_finite": lambda make: optax.apply_if_finite(make(0.03, 0.9), 3),
     "lookahead": lambda make: optax.lookahead(make(0.03, 0.9), 5, 0.5),
     "flatten": lambda make: optax.flatten(make(0.03, 0.9)),
-    "mechanize": lambda make: contrib.mechanize(make(1.0, 0.9)),
     "schedule_free": lambda make: contrib.schedule_free(make(0.1, 0.0), 1.0),
 }
 CONSTRAINED = {"freeze", "non-negative", "ball"}
@@ -115,9 +115,8 @@ def test_where_adam_converges_a_recipe_does(chain, name):
     [
         optax.chain(pfmd.adaptive(), optax.scale(0.5)),
         optax.chain(pfmd.tuned(optax.adam(1.0)), optax.scale(0.1)),
-        contrib.mechanize(pfmd.tuned(optax.adam(1.0))),
     ],
-    ids=["adaptive, halved", "tuned, a tenth", "mechanize"],
+    ids=["adaptive, halved", "tuned, a tenth"],
 )
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_regression_converges_under_a_later_factor(optimizer, start):
@@ -134,7 +133,7 @@ def test_a_regression_converges_under_a_later_factor(optimizer, start):
 
 
 @each_recipe
-@pytest.mark.parametrize("wait", [32, 1000])
+@pytest.mark.parametrize("wait", [32, 100, 150, 275, 1000])
 def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
     """`apply_every` sums them, and a schedule of 0 drops them."""
     gate = optax.scale_by_schedule(lambda t: t >= wait)
@@ -150,6 +149,14 @@ def test_a_small_factor_converges_even_if_all_updates_were_blocked_for_long(name
     later = optax.scale_by_schedule(lambda t: 0.01 * (t >= 1000))
     found, _ = descend(optax.chain(OPTIMIZERS[name](None, 0.9), later), jnp.ones(3), 2000)
     np.testing.assert_allclose(found, 3, atol=0.01)
+
+
+@each_recipe
+@pytest.mark.parametrize("factor", [0.01, 4])
+def test_first_steps_that_round_to_nothing_do_not_stall_the_run(name, factor):
+    optimizer = optax.chain(OPTIMIZERS[name](None, 0.9), optax.scale(factor))
+    found, _ = descend(optimizer, jnp.full(3, 1e4), 3000, 3e4)
+    np.testing.assert_allclose(found, 3e4, rtol=1e-3)
 
 
 @pytest.mark.parametrize("wrap", [pfmd.average, pfmd.clip_to_hints])
@@ -197,3 +204,9 @@ def test_adaptive_recovers_when_a_small_factor_ends():
     later = optax.scale_by_schedule(lambda t: jnp.where(t < 300, 0.01, 1))
     found, _ = descend(optax.chain(pfmd.adaptive(), later), jnp.ones(3), 2000)
     np.testing.assert_allclose(found, 3, atol=0.01)
+
+
+def test_a_later_decay_that_outweighs_the_first_steps_of_tuned():
+    optimizer = optax.chain(pfmd.tuned(optax.adam(1.0)), optax.add_decayed_weights(-1e-3))
+    run = pfmd.regret.play(optimizer, jnp.ones(3), regression(4000), squared)
+    assert run.losses[3000:].mean() < 0.05

@@ -136,8 +136,13 @@ def test_epsilon_changed_midway(constructor, arguments):
     for g in GRADIENTS[:-1]:
         params, state = train(params, state, g)
     same, _ = train(params, state, GRADIENTS[-1])
-    doubled, _ = train(params, optax.tree.set(state, epsilon=jnp.float32(2)), GRADIENTS[-1])
-    np.testing.assert_allclose(doubled, 2 * same, rtol=1e-5)
+    larger = optax.tree.set(state, epsilon=jnp.float32(1.5))
+    np.testing.assert_allclose(
+        train(1.5 * params, larger, GRADIENTS[-1])[0], 1.5 * same, 1e-5
+    )
+    # The parameters are then short of the iterate, and close 2% of that gap in a step.
+    found, _ = train(params, larger, GRADIENTS[-1])
+    np.testing.assert_allclose(1.5 * same - found, 0.98 * 0.5 * params, rtol=1e-3)
 
 
 def test_hyperparam_dtype_keeps_bfloat16_from_rounding_them():
@@ -166,7 +171,10 @@ def test_a_schedule_before_reweights_and_after_damps():
         )
     )
     np.testing.assert_allclose(before, plain, rtol=1e-5)
-    np.testing.assert_allclose(after[1:], (after[:-1] + plain[1:]) / 2, rtol=1e-5)
+    moves = np.diff(plain, axis=0) + 0.02 * (plain - after)[:-1]
+    np.testing.assert_allclose(
+        np.diff(after, axis=0), moves / 2, atol=1e-4 * abs(plain).max()
+    )
 
 
 def test_multi_steps_needs_its_own_guard():
@@ -178,10 +186,3 @@ def test_multi_steps_needs_its_own_guard():
         feed(guarded, jnp.zeros(3), g)[0][-1] for g in (gradients, GRADIENTS)
     )
     np.testing.assert_array_equal(found, expected)
-
-
-def test_edits_between_steps_are_undone():
-    optimizer = pfmd.static(4.0)
-    params, state = descend(optimizer, jnp.ones(3), 5)
-    edited, kept = (step(optimizer, p, state, params - 3)[0] for p in (params + 1, params))
-    np.testing.assert_allclose(edited, kept, rtol=1e-6)

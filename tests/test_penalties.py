@@ -1,6 +1,4 @@
-"""Radial penalties against a numerical argmin, and the warnings about a user's parts."""
-
-import warnings
+"""Radial penalties against a numerical argmin, and the refusal of faulty parts."""
 
 import jax
 import jax.numpy as jnp
@@ -106,11 +104,9 @@ def test_an_infinite_derivative_is_a_constraint():
 
 @pytest.mark.parametrize("bad", [-1.0, np.nan])
 @pytest.mark.parametrize("kind", [pfmd.norm_penalty, pfmd.radial_penalty])
-def test_a_bad_derivative_is_no_penalty_and_is_reported(kind, bad):
-    with pytest.warns(UserWarning, match="negative or NaN"):
-        params, state = descend(static_with(kind(lambda *_: bad)), 1.0, 50)
-    assert params == pytest.approx(float(descend(static_with(None), 1.0, 50)[0]), rel=1e-5)
-    assert pfmd.diagnostics(state).clipped == 50
+def test_a_bad_derivative_is_refused(kind, bad):
+    with pytest.raises(ValueError, match="negative or NaN"):
+        static_with(kind(lambda *_: bad)).init(1.0)
 
 
 def test_a_derivative_that_turns_bad_in_the_run_is_counted():
@@ -120,8 +116,8 @@ def test_a_derivative_that_turns_bad_in_the_run_is_counted():
     assert pfmd.diagnostics(state).clipped == 10
 
 
-def test_a_penalty_that_is_not_convex_warns():
-    with pytest.warns(UserWarning, match="not convex"):
+def test_a_penalty_that_is_not_convex_is_refused():
+    with pytest.raises(ValueError, match="not convex"):
         static_with(pfmd.radial_penalty(lambda r, *_: 1 / (1 + r))).init(1.0)
 
 
@@ -138,21 +134,20 @@ STATIC = pfmd.static_regularizer(1.0)
     ],
     ids=["derivative", "a small term", "inverse"],
 )
-def test_an_inverse_that_does_not_invert_warns(change, compile_):
-    with pytest.warns(UserWarning, match="does not invert.*inverse=None"):
+def test_an_inverse_that_does_not_invert_is_refused(change, compile_):
+    with pytest.raises(ValueError, match=r"does not invert.*inverse=None"):
         compile_(pfmd.centered_mirror_descent(STATIC._replace(**change)).init)(jnp.ones(2))
 
 
-def test_sound_parts_do_not_warn():
+def test_sound_parts_pass():
     def init(regularizer):
         pfmd.centered_mirror_descent(regularizer, pfmd.norm_penalty(0.1)).init(jnp.ones(2))
 
-    with warnings.catch_warnings(action="error"):
-        for size in (1e-20, 1.0, 1e20):
-            init(pfmd.static_regularizer(size, rho=0.0, k=0.1))
-            init(pfmd.static_regularizer(1.0, epsilon=size))
-            init(pfmd.dynamic_regularizer(size, 1e-4 / size))
-        init(pfmd.Regularizer(lambda r, _: jnp.expm1(r), lambda x, _: jnp.log1p(x)))
-        init(pfmd.Regularizer(lambda r, _: jnp.tanh(r), lambda x, _: jnp.arctanh(x)))
-        jax.vmap(lambda x: init(pfmd.static_regularizer(x, epsilon=x)))(jnp.ones(2))
-        optax.inject_hyperparams(lambda x: static_with(pfmd.norm_penalty(x)))(0.1).init(1.0)
+    for size in (1e-20, 1.0, 1e20):
+        init(pfmd.static_regularizer(size, rho=0.0, k=0.1))
+        init(pfmd.static_regularizer(1.0, epsilon=size))
+        init(pfmd.dynamic_regularizer(size, 1e-4 / size))
+    init(pfmd.Regularizer(lambda r, _: jnp.expm1(r), lambda x, _: jnp.log1p(x)))
+    init(pfmd.Regularizer(lambda r, _: jnp.tanh(r), lambda x, _: jnp.arctanh(x)))
+    jax.vmap(lambda x: init(pfmd.static_regularizer(x, epsilon=x)))(jnp.ones(2))
+    optax.inject_hyperparams(lambda x: static_with(pfmd.norm_penalty(x)))(0.1).init(1.0)

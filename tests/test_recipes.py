@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -232,28 +230,30 @@ def test_tuned_over_a_base_that_rests(every):
         # Optax 0.2.6 has no MADGRAD.
         *([optax.contrib.madgrad(1.0)] if hasattr(optax.contrib, "madgrad") else []),
         optax.contrib.cocob(),
+        optax.contrib.prodigy(),
+        optax.contrib.dog(),
+        optax.contrib.dowg(),
         optax.contrib.sam(optax.adam(1.0), optax.sgd(0.01)),
         optax.chain(optax.clip(1.0), optax.contrib.mechanize(optax.adam(1.0))),
     ],
 )
-def test_a_base_with_an_iterate_of_its_own_runs_with_a_warning(base):
-    with pytest.warns(UserWarning, match=r"schedule_free\(pfmd.tuned") as caught:
-        found, _ = descend(pfmd.tuned(base), jnp.ones(2), 20)
-    assert len(caught) == 1 and np.isfinite(found).all()
+def test_a_base_with_an_iterate_of_its_own_is_refused(base):
+    with pytest.raises(ValueError, match=r"schedule_free\(pfmd.tuned"):
+        pfmd.tuned(base).init(jnp.ones(2))
 
 
 @pytest.mark.parametrize(
     "wrap",
-    [lambda x: x, lambda x: optax.chain(optax.clip(1.0), x)],
+    [lambda x: x, lambda x: optax.chain(optax.clip(9.0), x)],
     ids=["bare", "chained"],
 )
-def test_a_learner_of_ours_as_the_base_warns_unless_it_gives_increments(wrap):
-    with pytest.warns(UserWarning, match="pfmd.incremental") as caught:
-        pfmd.tuned(wrap(pfmd.static(1.0))).init(jnp.ones(2))
-    assert len(caught) == 1
-    with warnings.catch_warnings(action="error"):
-        for base in pfmd.incremental(pfmd.static(1.0)), pfmd.average(pfmd.adaptive()):
-            pfmd.tuned(wrap(base)).init(jnp.ones(2))
+def test_a_learner_of_ours_as_the_base_gives_increments(wrap):
+    found, expected = (
+        descend(pfmd.tuned(wrap(base)), jnp.ones(2), 600)[0]
+        for base in (pfmd.static(4.0), pfmd.incremental(pfmd.static(4.0)))
+    )
+    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_allclose(found, 3, atol=0.01)
 
 
 def test_tuned_inside_schedule_free():

@@ -5,7 +5,6 @@ import re
 import socket
 import subprocess
 import sys
-import warnings
 
 import chex
 import flax
@@ -200,8 +199,8 @@ def test_a_run_of_its_own_on_each_device(name):
 
 @each_kind
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
-def test_unchecked_types_run_with_a_warning(name, api):
-    """Both leaves are split, so the result is right."""
+def test_unchecked_types_take_one_leaf_and_refuse_more(name, api):
+    """They cannot show whether a second leaf is split too."""
     params = [np.linspace(0, 1, 16, dtype=np.float32).reshape(8, 2), np.ones(8, np.float32)]
 
     def run(params, **axes):
@@ -217,13 +216,12 @@ def test_unchecked_types_run_with_a_warning(name, api):
             )
         ),
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = apis[api](params)
+    found = jax.device_get(apis[api](params[:1]))
+    chex.assert_trees_all_close(found, run(params[:1]), rtol=1e-5, atol=1e-6)
     # Before JAX 0.8, `pmap` is not a `shard_map`, and we cannot see it.
     if api == "shard_map" or jax.__version_info__ >= (0, 8):
-        assert sum("check_vma=True" in str(x.message) for x in caught) == 1
-    chex.assert_trees_all_close(jax.device_get(found), run(params), rtol=1e-5, atol=1e-6)
+        with pytest.raises(ValueError, match=r"jax\.shard_map\(step"):
+            apis[api](params)
 
 
 @each_kind

@@ -1,7 +1,8 @@
 """Turns a learner into an Optax transformation.
 
 The adapter stores the initial parameters, which the code calls the *start*. It also skips
-gradients that are not finite, and casts dtypes. Nested reductions share one adapter.
+gradients that are not finite, tethers the iterate to the parameters, and casts dtypes.
+Nested reductions share one adapter.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import ALL_EXTRAS, STRUCTURE, Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
 from pfmd_optax._core.record import Record  # Pickles of 0.1.0 look for it here.
+from pfmd_optax._core.tether import Tether
 
 
 class PipelineState(NamedTuple):
@@ -50,42 +52,44 @@ class Adapted(optax.GradientTransformationExtraArgs):
         return self
 
 
-_initialized: ContextVar[list[Learner]] = ContextVar("initialized")
+_is_loose = ContextVar("is_loose", default=False)
 
 
 @contextlib.contextmanager
-def initialized() -> Iterator[list[Learner]]:
-    """Lists the learners whose `init` runs here, apart from those in a nested context."""
-    found: list[Learner] = []
-    token = _initialized.set(found)
+def loose(is_loose: bool = True) -> Iterator[None]:
+    """A context in which the optimizers of this package have a loose tether.
+
+    Unlike an argument, it reaches them through Optax's chains and wrappers.
+    """
+    token = _is_loose.set(is_loose)
     try:
-        yield found
+        yield
     finally:
-        _initialized.reset(token)
+        _is_loose.reset(token)
 
 
 def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
-    def init(params: Tree) -> PipelineState:
-        return _init(learner, params)
+    # Equinox and Optimistix hash what a closure holds. A partial is hashed by identity.
+    adapted = Adapted(functools.partial(_init, learner), functools.partial(_call, learner))
+    adapted.learner = learner
+    return adapted
 
-    def update(
-        updates: Tree, state: Any, params: Tree = None, **extra: Any
-    ) -> tuple[Tree, PipelineState]:
-        gradient = trees.align("gradients", updates, state.start)
-        if params is not None:
-            params = trees.align("params", params, state.start, allow_more=True)
-        learner.blocks.warn_of_unknown_axes(gradient)
-        extra = _wanted(learner, extra)
-        step = functools.partial(_update, learner, extra)
+
+def _call(
+    learner: Learner, /, updates: Tree, state: Any, params: Tree = None, **extra: Any
+) -> tuple[Tree, PipelineState]:
+    gradient = trees.align("gradients", updates, state.start)
+    if params is not None:
+        params = trees.align("params", params, state.start, allow_more=True)
+    learner.blocks.require_known_axes(gradient)
+    extra = _wanted(learner, extra)
+    step = functools.partial(_update, learner, extra, _is_loose.get())
+    with loose(False):
         if extra or STRUCTURE in learner.reads or learner.blocks.kind == "leaf":
             found, state = step(gradient, params, state)
         else:
             found, state = backend.call_packed(step, gradient, params, state)
-        return trees.refill(updates, jax.tree.leaves(found)), state
-
-    adapted = Adapted(init, update)
-    adapted.learner = learner
-    return adapted
+    return trees.refill(updates, jax.tree.leaves(found)), state
 
 
 def _is_implicit(learner: Learner, extra: Mapping[str, Any]) -> bool:
@@ -107,28 +111,45 @@ def _init(learner: Learner, params: Tree) -> PipelineState:
         return zeros if isinstance(x, jax.ShapeDtypeStruct) else zeros + x
 
     start = jax.tree.map(copy, params)
-    _initialized.get([]).append(learner)
-    with initialized():
-        state = PipelineState(start, learner.init(start), records.empty(dtype))
+    state = PipelineState(start, learner.init(start), records.empty(dtype))
     return backend.vary(state, learner.blocks.independent_axes(start))
 
 
 def _update(
     learner: Learner,
     extra: dict[str, Any],
+    is_loose: bool,
     updates: Tree,
     params: Tree,
     state: PipelineState,
 ) -> tuple[Tree, PipelineState]:
     blocks = learner.blocks
     start, old, record = backend.vary(state, blocks.independent_axes((updates, params)))
+    follows = learner.follows and not is_loose
     if params is not None:
         start = backend.when(record.steps == 0, lambda _: params, start)
+    if params is not None and follows:
         old, start = learner.follow(old, start, params)
 
     if learner.dual(old) is not None:
         old, record = backend.gathered((old, record))
     raw = optax.tree.cast_like(updates, start)
+    left_open = optax.tree.zeros_like(start)
+    if params is not None and not follows:
+        tether = Tether(
+            start,
+            lambda: blocks.value(learner.iterate(old)),
+            params,
+            is_loose,
+            records.has_fallen(record),
+        )
+        if callable(extra.get("value_fn")):
+            extra = {**extra, "value_fn": tether.loss(raw, extra["value_fn"])}
+        raw, left_open = (
+            tether.split(raw)
+            if records.is_small(start)
+            else tether.split_if_needed(raw, blocks.whole)
+        )
     gradient, angle = angles.measure(blocks.whole, raw, learner.dual(old))
     if learner.masks_gradient:
         gradient = gradient._replace(tree=raw)
@@ -139,7 +160,7 @@ def _update(
     def inputs() -> tuple[Tree, ...]:
         """What `move` takes after the offset. Each use computes them, so none is stored."""
         if params is not None:
-            return start, params
+            return start, left_open, params
         return start, blocks.value(learner.iterate(old)), updates
 
     @traced_once

@@ -7,7 +7,6 @@ for "coordinate". `jax.tree.map` therefore does arithmetic on all three.
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -93,17 +92,16 @@ class Blocks:
         varying = frozenset[Hashable]().union(*map(varying_axes, jax.tree.leaves(tree)))
         return sorted(varying - set(self._axes), key=str)
 
-    def warn_of_unknown_axes(self, tree: Tree) -> None:
-        """Warns if we must assume that a mesh axis splits every leaf."""
+    def require_known_axes(self, tree: Tree) -> None:
+        """Refuses a mesh axis that may split some leaves and not others."""
         manual = jax.sharding.get_abstract_mesh().manual_axes
         unknown = [axis for axis in self._axes if axis in manual and not _is_tracked(axis)]
         if unknown and len(self._axes) * len(jax.tree.leaves(tree)) > 1:
-            warnings.warn(
-                f"Under `pmap` or check_vma=False, we must assume that {unknown} splits "
-                "every leaf. A replicated leaf then counts once for each device. If you "
-                "have one, use `shard_map` with check_vma=True, or plain `jit` with no "
-                "`axis_name`.",
-                stacklevel=3,
+            raise ValueError(
+                f"Under `pmap` or check_vma=False, we cannot tell which leaves {unknown} "
+                "splits, and a replicated one would count once for each device. Write "
+                "`jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs)`. If no "
+                "parameter is split, as in data parallelism, leave out `axis_name`."
             )
 
     # Scalars

@@ -29,23 +29,13 @@ class Summed(Indirect):
     """Marks a `value_fn` for a learner whose iterate is one term of the point played."""
 
 
-def indirect(
-    extra: Mapping[str, Any], kind: type[Indirect] = Indirect
-) -> Mapping[str, Any]:
-    """The extra arguments, with this mark on their `value_fn`."""
-    value_fn = extra.get("value_fn")
-    if not callable(value_fn) or isinstance(value_fn, kind):
-        return extra
-    return {**extra, "value_fn": kind(value_fn)}
-
-
 class Context(NamedTuple):
     """The inputs of a step other than its gradient.
 
     Attributes:
         start: The initial parameters, which are the paper's origin.
         extra: The extra arguments of `update`.
-        bound: For the learners in `_proven`, the hint that this gradient is clipped to.
+        bound: For the learners in `_proven`, the hint as it is stored.
         angle: The gradient's angle to the learner's `dual`, if it names one.
     """
 
@@ -69,7 +59,10 @@ class Context(NamedTuple):
 
     def indirect(self, kind: type[Indirect] = Indirect) -> "Context":
         """The context of a learner whose iterate is changed before it is played."""
-        return self._replace(extra=indirect(self.extra, kind))
+        value_fn = self.extra.get("value_fn")
+        if not callable(value_fn) or isinstance(value_fn, kind):
+            return self
+        return self.with_extra(value_fn=kind(value_fn))
 
 
 class Report(NamedTuple):
@@ -125,6 +118,11 @@ class Learner(abc.ABC):
         """Whether, on an accelerator, a gradient may hold NaN if its factor is 0."""
         return False
 
+    @property
+    def follows(self) -> bool:
+        """Whether `follow` removes every gap, so that the adapter's tether has no work."""
+        return False
+
     @abc.abstractmethod
     def init(self, start: Tree) -> Any:
         """The first state. Its iterate is zero, and it shares no buffer with `start`."""
@@ -160,6 +158,6 @@ class Learner(abc.ABC):
     def follow(self, state: Any, start: Tree, params: Tree) -> tuple[Any, Tree]:
         """Updates the state and the start to match parameters that the user has changed.
 
-        A learner with a bound ignores such changes, so its next update undoes them.
+        By default nothing changes, and the adapter's tether closes the gap.
         """
         return state, start

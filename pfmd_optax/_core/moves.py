@@ -17,9 +17,12 @@ def _target(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
     return _within(start + _within(offset, param, 1 / 4), param)
 
 
-def to_iterate(offset: jax.Array, start: jax.Array, param: jax.Array) -> jax.Array:
-    """start + offset − param, or 0 for a parameter that is infinite."""
-    return jnp.where(jnp.isfinite(param), _target(start, offset, param) - param, 0)
+def to_iterate(
+    offset: jax.Array, start: jax.Array, left_open: ArrayLike, param: jax.Array
+) -> jax.Array:
+    """start + offset + left_open − param, or 0 for a parameter that is infinite."""
+    move = _target(start, offset, param) - param + left_open
+    return jnp.where(jnp.isfinite(param), move, 0)
 
 
 def increment(
@@ -32,7 +35,7 @@ def increment(
     if jnp.finfo(gradient.dtype).bits >= min(jnp.finfo(start.dtype).bits, 32):
         return offset - old_offset
     param = rounded(_target(start, old_offset, gradient), gradient.dtype)
-    move = to_iterate(offset, start, param.astype(gradient.dtype))
+    move = to_iterate(offset, start, 0, param.astype(gradient.dtype))
     return jnp.where(move == 0, 0, rounded(param + move, gradient.dtype) - param)
 
 

@@ -1,8 +1,6 @@
-"""Tries a user's regularizer and penalty on sample values, and warns of their faults."""
+"""Tries a user's regularizer and penalty on sample values, and refuses faulty ones."""
 
 import contextlib
-import warnings
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from pfmd_optax._core.regularizers import Regularizer, Seen
 _RADII = np.geomspace(1e-3, 1e6, 28)
 _NORMS = 0.9, 0.2, 0.6  # Of three rounds' gradients, in units of the bound.
 _TOLERANCE = 0.01
+_TRACED = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
 
 def _seen(regularizer: Regularizer) -> Seen:
@@ -43,7 +42,7 @@ def _inverse_fault(regularizer: Regularizer) -> str | None:
         return None
     return (
         "The regularizer's `inverse` does not invert its `derivative` at a radius of "
-        f"{wrong[0]:.3g}, and the steps follow `inverse`. If you replaced one, replace "
+        f"{wrong[0]:.3g}. If you replaced one, replace "
         "both, or use `regularizer._replace(derivative=yours, inverse=None)`."
     )
 
@@ -60,30 +59,26 @@ def _penalty_fault(
     )
     if not (values >= 0).all():
         return (
-            "The penalty's derivative is negative or NaN at some radii. It counts as 0 "
-            "there, and `diagnostics` counts such steps as `clipped`. To forbid a radius, "
-            "return infinity."
+            "The penalty's derivative is negative or NaN at some radii. For no penalty "
+            "there, return `jnp.fmax(derivative, 0)`. To forbid a radius, return infinity."
         )
     if (values[1:] < (1 - _TOLERANCE) * values[:-1]).any():
         return (
             "The penalty's derivative falls as the radius grows. It is not convex, so a "
-            "step may not minimize the objective."
+            "step would not minimize the objective. Return a derivative that never falls, "
+            "as in `pfmd.radial_penalty(lambda radius, norm, seen: strength * radius)`."
         )
     return None
 
 
-def _warn(find_fault: Callable[[], str | None]) -> None:
-    fault = None
-    # Parts that hold traced numbers cannot be tried here, and must still run.
-    with contextlib.suppress(Exception), jax.ensure_compile_time_eval():
-        fault = find_fault()
-    if fault is not None:
-        warnings.warn(fault, stacklevel=6)
-
-
-def warn_of_faults(
+def require_sound(
     regularizer: Regularizer, penalty: Penalty | RadialPenalty | None
 ) -> None:
-    _warn(lambda: _inverse_fault(regularizer))
-    if penalty is not None:
-        _warn(lambda: _penalty_fault(regularizer, penalty))
+    """Raises the first fault. Parts that hold traced numbers cannot be tried, and pass."""
+    fault = None
+    with contextlib.suppress(*_TRACED), jax.ensure_compile_time_eval():
+        fault = _inverse_fault(regularizer)
+        if fault is None and penalty is not None:
+            fault = _penalty_fault(regularizer, penalty)
+    if fault is not None:
+        raise ValueError(fault)

@@ -91,9 +91,9 @@ def radial_penalty(
         derivative: `(radius, gradient_norm, seen) -> φ′(radius)`, entry by entry. It must
             not fall as the radius grows, and it may jump or be infinite. Its value and
             `gradient_norm`, that of the round's clipped gradient, are in the gradients' own
-            units. `seen` is the regularizer's, and includes this round. A value that is
-            negative or NaN counts as 0, and `diagnostics` counts the step as `clipped`.
-            `init` warns if it finds one.
+            units. `seen` is the regularizer's, and includes this round. `init` refuses a
+            derivative that is negative or NaN. If it becomes so in the run, it counts as 0,
+            and `diagnostics` counts the step as `clipped`.
 
     Examples:
         The elastic net |w|/2 + w²/4 holds the parameter at 2:

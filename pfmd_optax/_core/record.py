@@ -24,10 +24,14 @@ from pfmd_optax._core.numerics import (
 
 # Above this many parameters, measuring the iterate would take longer than the step.
 _ALWAYS_MEASURED = 2**17
+_FALL = 2**9  # The tether takes the error of a smaller fall for rounding by itself.
 
 
 class Record(NamedTuple):
-    """The counters and measurements that `diagnostics` describes."""
+    """The counters and measurements that `diagnostics` describes.
+
+    `distance` is negated after a step that `has_fallen`.
+    """
 
     steps: jax.Array
     clipped: jax.Array
@@ -43,6 +47,11 @@ def empty(dtype: Any) -> Record:
     return Record(*counters, *(jnp.zeros((), dtype) for _ in range(3)))
 
 
+def has_fallen(record: Record) -> jax.Array:
+    """Whether the last update was so long that its rounding hid the iterate it led to."""
+    return jnp.signbit(record.distance)
+
+
 def _count(counter: jax.Array, event: Any) -> jax.Array:
     return jnp.where(event, optax.safe_increment(counter), counter)
 
@@ -52,6 +61,7 @@ def counted(record: Record, taken: jax.Array, report: Report) -> Record:
         steps=_count(record.steps, taken),
         clipped=_count(record.clipped, taken & report.clipped),
         skipped=_count(record.skipped, ~taken),
+        distance=jnp.where(taken, abs(record.distance), record.distance),
         residual=jnp.where(taken, report.residual, record.residual),
     )
 
@@ -133,6 +143,6 @@ def measured(
         at_limit |= blocks.whole.sum(abs, overflows) > 0
     return record._replace(
         saturated=_count(record.saturated, at_limit),
-        distance=distance,
+        distance=jnp.where(moved > _FALL * distance, -distance, distance),
         step_size=jnp.minimum(divide(moved, gradient_norm), jnp.finfo(dtype).max),
     )

@@ -29,7 +29,7 @@ class Regularizer(NamedTuple):
     Attributes:
         derivative: `(radius, seen) -> Ψ′(radius)`, increasing in the radius.
         inverse: `(slope, seen) -> radius`. None inverts `derivative` by bisection.
-            `init` warns if the two disagree, as after replacing only one of them.
+            `init` refuses two that disagree, as after replacing only one of them.
         lipschitz: If given, gradients are clipped to this bound and divided by it,
             so slopes and sums are in units of it.
         sums: For each running sum, its term as a function of the gradient's norm

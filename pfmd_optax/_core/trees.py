@@ -9,8 +9,12 @@ import jax.numpy as jnp
 from pfmd_optax._core.numerics import Tree
 
 
+def _is_sparse(node: Any) -> bool:
+    return hasattr(type(node), "todense")
+
+
 def _named_leaves(tree: Tree) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_sparse)
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
@@ -21,6 +25,10 @@ def refill(like: Tree, leaves: Iterable[Any]) -> Tree:
 
 def require_floats(name: str, tree: Tree) -> None:
     for path, leaf in _named_leaves(tree).items():
+        if _is_sparse(leaf):
+            raise TypeError(
+                f"{name}{path} is sparse. Make it dense: `{name}{path}.todense()`."
+            )
         dtype = getattr(leaf, "dtype", type(leaf))
         if not jnp.issubdtype(dtype, jnp.inexact):
             raise TypeError(

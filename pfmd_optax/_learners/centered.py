@@ -1,7 +1,6 @@
 """The general framework, Algorithm 1."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,7 @@ class _Centered(Mirror):
         return {"value_fn"}
 
     def init(self, start: Tree) -> MirrorState:
-        parts.warn_of_faults(self.regularizer, self.penalty)
+        parts.require_sound(self.regularizer, self.penalty)
         return super().init(start)
 
     def dual(self, state: MirrorState) -> None:
@@ -38,12 +37,11 @@ class _Centered(Mirror):
     ) -> tuple[MirrorState, Report]:
         value_fn = context.extra.get("value_fn")
         if isinstance(value_fn, Indirect):
-            warnings.warn(
-                "`centered_mirror_descent` ignores `value_fn` and takes an explicit step "
-                "inside `add`, `constrain`, `incremental`, `lazy`, `leash` or `tuned`, "
-                "where the parameters differ from its iterate. Leave out `value_fn` or the "
-                "wrapper.",
-                stacklevel=1,
+            raise ValueError(
+                "`centered_mirror_descent` cannot take an implicit step inside `add`, "
+                "`constrain`, `lazy` or `leash`, where the parameters are not its iterate. "
+                "For an explicit step, leave out `value_fn`, or hide it from this learner: "
+                "`optax.GradientTransformation(learner.init, learner.update)`."
             )
         gradient, report = self.admit(gradient)
         norm = self.blocks.norm(gradient)
@@ -53,7 +51,7 @@ class _Centered(Mirror):
             return self.shrink(self.descend(observed, subgradient), norm)
 
         subgradient = self.blocks.value(gradient)
-        if value_fn is not None and not isinstance(value_fn, Indirect):
+        if value_fn is not None:
             subgradient, solved = implicit.solve(
                 self.blocks,
                 context,

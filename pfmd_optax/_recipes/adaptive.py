@@ -216,14 +216,14 @@ class _Adaptive(Recipe):
             gap = gaps.gap(start, planned, param)
             after = rescaled(_FARTHEST, planned, gap, *leaves)
             yielding = square(after) / _elasticity(divide(abs(dual), r))
-            lengths = amplifier.terms(state.amplifier, planned, gap, start, param)
+            lengths = amplifier.terms(planned, gap, start, param)
             return [*lengths, product(dual - after, dual + after), yielding]
 
         def weigh(old: ConvexState, start: Tree) -> ConvexState:
             unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
             trees = _offsets(old), old.pull, old.root, start, params
             parts = self.blocks.local_sums(terms, *trees)
-            lengths, sums = self.blocks.over_devices(parts[:3], parts[3:] + unit)
+            lengths, sums = self.blocks.over_devices(parts[:2], parts[2:] + unit)
             lost, yielding = (divide(x, sums[2]) for x in sums[:2])
             expected = jnp.where(lost == 0, 0, _expected_loss(old))
             ratio = 1 + divide(expected - lost, old.evidence)

@@ -17,14 +17,8 @@ from pfmd_optax._core import moves, trees
 from pfmd_optax._core.adapter import Adapted, adapt
 from pfmd_optax._core.learner import Learner
 from pfmd_optax._core.numerics import Tree, divide, product
-from pfmd_optax._recipes.gaps import LONGEST_PROBE
 
-# Factors from 16 down to 1/256 are cancelled in full. `mechanize` starts from a far smaller
-# one, and never settles unless it has to raise that itself.
-_FEWEST, _MOST = -4.0, 8.0
-# While nothing moves, updates rise to `LONGEST_PROBE`. If that does not help, they fall to
-# this share of the parameters' size, which survives rounding after any such factor.
-_VISIBLE = 2.0**-14
+_FEWEST, _MOST = -4.0, 8.0  # Factors from 16 down to 1/256 are cancelled in full.
 
 
 class Amplifier(NamedTuple):
@@ -33,7 +27,7 @@ class Amplifier(NamedTuple):
     Attributes:
         doublings: Its logarithm to base 2.
         distance: The parameters' last known distance from the start.
-        farthest: The largest such distance, or −1 while no update can move them.
+        farthest: The largest such distance.
     """
 
     doublings: jax.Array
@@ -83,46 +77,25 @@ def mean_distance(state: Amplifier | None, params: Tree) -> jax.Array | float:
 
 
 def terms(
-    state: Amplifier | None,
-    planned: jax.Array,
-    gap: jax.Array,
-    start: jax.Array,
-    param: jax.Array,
+    planned: jax.Array, gap: jax.Array, start: jax.Array, param: jax.Array
 ) -> list[jax.Array]:
     """One leaf's terms of the sums that `update` takes. Frozen entries add no distance."""
-    moved = param != start
-    length = abs(planned) * (1 if state is None else jnp.exp2(state.doublings))
-    share = jnp.where(state is not None and state.farthest < 0, _VISIBLE, LONGEST_PROBE)
     real = jnp.maximum(abs(planned) + product(jnp.sign(planned), gap), 0)
-    return [
-        jnp.where(moved, abs(planned), 0),
-        jnp.where(moved, real, 0),
-        jnp.where(gap == 0, 0, share * abs(start) - length),
-    ]
+    return [jnp.where(param != start, x, 0) for x in (abs(planned), real)]
 
 
 def update(
-    state: Amplifier | None, planned: jax.Array, real: jax.Array, headroom: jax.Array
+    state: Amplifier | None, planned: jax.Array, real: jax.Array
 ) -> Amplifier | None:
-    """The amplifier, given the planned and the real distance from the start.
-
-    While nothing has moved, `headroom` is how much longer the last update might have been.
-    """
+    """The amplifier, given the planned and the real distance from the start."""
     if state is None:
         return None
     log2_factor, before, farthest = state
     planned, real = jax.lax.stop_gradient((planned, real))
     ratio = jnp.where(planned == real, 1, divide(real - before, planned - before))
     excess = jnp.round(2 * jnp.log2(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) / 2
-
-    # Rounding or a decay may have swallowed the update. So may `apply_every`, which will
-    # apply it later, so the rise starts slowly: twofold in 65 steps, a thousandfold in 140.
-    higher = 1.03 * jnp.maximum(log2_factor, 0) + 0.005
-    given_up = (real == 0) & ((farthest < 0) | (headroom < 0) & (log2_factor > 0))
-    lower = jnp.maximum(log2_factor - 1, 0)
-    probing = jnp.where(headroom > 0, higher, jnp.where(headroom < 0, lower, log2_factor))
     measured = jnp.clip(log2_factor - excess, _FEWEST, jnp.maximum(log2_factor, _MOST))
-    first = jnp.where(real > 0, measured, probing)
+    first = jnp.where(real > 0, measured, log2_factor)
 
     # Lag and noise spoil the ratio, so use it only past the farthest distance so far. A
     # multiplier above 1 that overshoots is corrected at once.
@@ -134,5 +107,5 @@ def update(
     return Amplifier(
         doublings=jnp.where(is_waiting(state), first, later),
         distance=real,
-        farthest=jnp.where(given_up, -1, jnp.maximum(farthest, real)),
+        farthest=jnp.maximum(farthest, real),
     )

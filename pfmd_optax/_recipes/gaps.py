@@ -17,10 +17,9 @@ from pfmd_optax._core.numerics import Tree
 
 Correction = Callable[[Any, Tree], Any]  # From a state and the start to a state.
 
-# `mechanize` shrinks the first updates until they round to nothing, and then waits for a
-# move. So if no parameter has moved by the first of these steps, the step size doubles in
-# each, up to this share of the parameters' size. After the last it starts over.
-PROBES, LONGEST_PROBE = range(260, 280), 1 / 4
+# A step of this share of a parameter survives rounding after a later factor of 1/256. So
+# until a parameter has moved, its updates may add up to this.
+_VISIBLE = 2.0**-14
 
 
 def has_gap(
@@ -30,6 +29,7 @@ def has_gap(
     narrow, wide = jnp.finfo(param.dtype), jnp.finfo(start.dtype)
     rounding = float(narrow.eps) * (jnp.abs(param).astype(wide.dtype) + float(narrow.tiny))
     rounding += 2 * float(wide.eps) * (jnp.abs(start) + jnp.abs(offset) + slack)
+    rounding += jnp.where(param == start, _VISIBLE * jnp.abs(start), 0)
     return jnp.abs(param - (start + offset)) > rounding
 
 
@@ -50,10 +50,6 @@ def followed(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array
 
 def gaps(start: Tree, offset: Tree, params: Tree) -> Tree:
     return jax.tree.map(traced_once(gap), start, offset, params)
-
-
-def is_probe(step: jax.Array) -> jax.Array:
-    return (step >= PROBES.start) & (step < PROBES.stop)
 
 
 def close(

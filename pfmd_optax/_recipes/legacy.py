@@ -1,6 +1,5 @@
 """The recipes' states in earlier releases. Pickles and `upgrade` need them."""
 
-import warnings
 from typing import Any, NamedTuple, NoReturn
 
 
@@ -11,15 +10,11 @@ def _ask_for_upgrade(state: Any, name: str) -> NoReturn:
     )
 
 
-def warn_if_amplified(state: Any) -> None:
-    """For `tuned` and `tracking`, which can run on a state of 0.3.0 but for this field."""
-    if getattr(state, "amplifier", None) is not None:
-        warnings.warn(
-            f"This {type(state).__name__} is from release 0.3.0. If a later transformation "
-            "scales its updates, their length will jump. Convert it first: "
-            "`state = pfmd.upgrade(state)`.",
-            stacklevel=2,
-        )
+def needs_upgrade(state: Any) -> ValueError:
+    return ValueError(
+        f"This {type(state).__name__} is from an earlier release. "
+        "Convert it first: `state = pfmd.upgrade(state)`."
+    )
 
 
 class AdaptiveState(NamedTuple):

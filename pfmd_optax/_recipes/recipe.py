@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Learner, Report
+from pfmd_optax._proven.hints import confirmed
 
 GROWTH = 2.0  # The most that one gradient can multiply the largest norm by.
 _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
@@ -22,16 +23,23 @@ _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
 class Recipe(Learner):
     """A heuristic learner. Its state is a NamedTuple with these fields among others:
 
-    - `hint`, the largest norm of a clipped gradient. The first one is never clipped.
+    - `hint`, the largest norm of a clipped gradient, negated until there are two.
     - `skips`, the number of steps in a row that were skipped.
     """
 
+    @property
+    def follows(self) -> bool:
+        return True
+
     def step(self, state: Any, gradient: Vector, context: Context) -> tuple[Any, Report]:
         norm = self.blocks.norm(gradient)
+        is_first = (state.hint == 0) | (state.hint < 0) & (norm == 0)
+        # The state is in units of the hint, so a lower one shrinks the first gradient.
+        state = state._replace(hint=confirmed(state.hint, norm))
         limit = jnp.where(state.hint > 0, GROWTH * state.hint, norm)
         hint = jnp.maximum(state.hint, jnp.minimum(norm, limit))
         state = self.advance(state, self.blocks.clip(gradient, limit), hint, context)
-        return state._replace(hint=hint), Report(norm > limit)
+        return state._replace(hint=jnp.where(is_first, -hint, hint)), Report(norm > limit)
 
     def skip(
         self, state: Any, skipped: jax.Array, context: Context

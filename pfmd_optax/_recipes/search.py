@@ -11,10 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from pfmd_optax._core.numerics import divide, hypot, product, root
-from pfmd_optax._recipes import gaps
 from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for them here.
 from pfmd_optax._recipes.legacy import Window as Window
 
@@ -26,6 +24,8 @@ _CAUTION = 2.2  # The parameters' size over the length of a random walk with our
 _HORIZON = 300.0  # That walk is this many steps longer than the run so far.
 _STRIDE = 2.0  # The shared rate rises only to steps of this many times −⟨g, w⟩/‖g‖₁.
 _LEAST_SIZE = 0.1  # The size that we assume for parameters that start near zero.
+_FEW = 0.1  # Leaves that start at zero give no evidence if they are below this share,
+_NEAR = 0.25  # and the offset is below this share of the start's size.
 _AGREEMENT = 0.4  # A leaf's own rate rises while −g and δ agree by more than this.
 _BOOST_POWER = 20  # The boost may grow as this power of the distance.
 _BOOST_WINDOW = 2000.0  # It fades in this many steps, or a long run would blow up.
@@ -82,7 +82,8 @@ class Rates(NamedTuple):
         of_leaves: The rates in use.
         age: The steps since the leaf first moved.
         path: The root of the sum of its updates' squared sizes, before any rate.
-        gradients: The root of the sum of its gradients' squared L1 norms.
+        gradients: The root of the sum of its gradients' squared L1 norms. It is negated
+            while the leaf gives no evidence.
         shared: The rate that a leaf gets with no evidence of its own.
         work: The sum of ⟨|g|, |δ|⟩, which is the most that −⟨g, w⟩ is likely to be.
         debt: Evidence against a rise, at most 0, to be made up before the next one.
@@ -122,11 +123,12 @@ def scaled(rates: Rates, factor: jax.Array) -> Rates:
     return rates._replace(of_leaves=factor * rates.of_leaves, shared=factor * rates.shared)
 
 
-def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -> Rates:
-    """Adds a step's −⟨g, w⟩ and ‖g‖. `units` is the old largest norm over the new one.
+def observe(rates: Rates, slopes: jax.Array, norm: jax.Array, units: jax.Array) -> Rates:
+    """Adds each leaf's −⟨g, w⟩, and ‖g‖. `units` is the old largest norm over the new.
 
     w must leave out this step, whose own evidence is positive even on pure noise.
     """
+    slope = jnp.nan_to_num(jnp.sum(slopes, where=~jnp.signbit(rates.gradients)))
     old, score = rates.window, divide(slope, norm)
     window = old._replace(
         steps=old.steps + ((norm > 0) & (units > 0)),
@@ -139,9 +141,7 @@ def observe(rates: Rates, slope: jax.Array, norm: jax.Array, units: jax.Array) -
     )
 
 
-def decide(
-    old: Rates, sums: Sums, first_rate: ArrayLike
-) -> tuple[Rates, jax.Array, jax.Array]:
+def decide(old: Rates, sums: Sums) -> tuple[Rates, jax.Array, jax.Array]:
     """The next rates, whether δ starts anew, and a limit on the next step's entries.
 
     Until the first review it is called at every step, and corrects the first rate.
@@ -149,31 +149,40 @@ def decide(
     seen, first = old.window.steps, old.farthest == 0
     steps = jnp.where(seen > EVERY, 1, seen)
     size = divide(jnp.sum(sums.start), jnp.sum(sums.entries))
-    stuck, probing, factor = _probe(old, sums, first_rate)
+    rounding = 4 * jnp.finfo(seen.dtype).eps * jnp.sum(sums.start)
+    stuck = first & (seen > EVERY) & (jnp.sum(sums.distance) <= rounding)
 
     # For SGD, `first_rate` can be far too high. A step that was cut hides by how much.
     ceiling = hypot(size, _LEAST_SIZE) / (_CAUTION * _HORIZON**0.5)
     step = divide(_mean_move(sums), steps)
     too_long = first & ~stuck & (step > ceiling)
-    waiting = scaled(old, jnp.where(too_long, divide(ceiling, step) ** 4, factor))
-    waiting = waiting._replace(window=optax.tree.scale(~too_long, old.window))
-    longest = jnp.maximum(2 * ceiling, jnp.where(probing, gaps.LONGEST_PROBE * size, 0))
+    waiting = scaled(old, jnp.where(too_long, divide(ceiling, step) ** 4, 1))
+    # A first step of Adam, whose length is the rate, must not be lost in rounding.
+    least = 16 * jnp.finfo(seen.dtype).eps * divide(sums.start, sums.entries)
+    least = jnp.where(jnp.sum(sums.distance) == 0, least, 0)
+    waiting = waiting._replace(
+        of_leaves=jnp.maximum(waiting.of_leaves, least),
+        window=optax.tree.scale(~too_long, old.window),
+    )
 
     # A base such as `MultiSteps` gives zero updates, so wait until it has moved.
     ready = (seen >= EVERY) & (jnp.sum(sums.work) > 0) & ~stuck & ~too_long
     rates = optax.tree.where(ready, _review(old, sums, steps), waiting)
-    longest = jnp.where(first & ~ready, longest, jnp.finfo(size.dtype).max)
+    signs = jnp.where(_is_new_head(sums), -1, 1)
+    rates = rates._replace(gradients=signs * abs(rates.gradients))
+    longest = jnp.where(first & ~ready, 2 * ceiling, jnp.finfo(size.dtype).max)
     return rates, (seen >= EVERY) | too_long, longest
 
 
-def _probe(old: Rates, sums: Sums, first_rate: ArrayLike) -> tuple[jax.Array, ...]:
-    """Whether all steps rounded to nothing, whether to probe, and the rate's factor."""
-    seen = old.window.steps
-    rounding = 4 * jnp.finfo(seen.dtype).eps * jnp.sum(sums.start)
-    stuck = (old.farthest == 0) & (seen > EVERY) & (jnp.sum(sums.distance) <= rounding)
-    probing, given_up = stuck & gaps.is_probe(seen), stuck & (seen == gaps.PROBES.stop)
-    back = jnp.where(given_up, jnp.minimum(divide(first_rate, old.shared), 1), 1)
-    return stuck, probing, jnp.where(probing, 2, back)
+def _is_new_head(sums: Sums) -> jax.Array:
+    """Whether a leaf starts at zero, among many more weights that are near their start.
+
+    A head of zeros has to grow, which says nothing about the rate that trained weights can
+    bear. The zeros of an adapter are half of it, and do count.
+    """
+    is_zero = sums.start == 0
+    are_few = jnp.sum(sums.entries, where=is_zero) < _FEW * jnp.sum(sums.entries)
+    return is_zero & are_few & (jnp.sum(sums.distance) < _NEAR * jnp.sum(sums.start))
 
 
 def _mean_move(sums: Sums) -> jax.Array:
@@ -187,12 +196,13 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     # Near 1 for a leaf that is far from its start, beside the start's size. It is taken by
     # leaf, since a small adapter in a large model must be judged by its own size.
     travel = divide(sums.distance, hypot(sums.start, sums.distance))
-    mean_travel = divide(jnp.sum(sums.work * travel**2), jnp.sum(sums.work))
     # Trained weights have much to lose, so there a rise needs more than chance evidence.
-    confidence = jnp.clip(divide(new.score, new.noise) - _CHANCE, mean_travel, 1)
+    least = _untrained(sums, travel)
+    confidence = jnp.clip(divide(new.score, new.noise) - _CHANCE, least, 1)
 
     evidence = divide(divide(old.window.slope, old.window.steps), new.work)
     credit = old.debt + steps * jnp.clip(_GAIN * evidence, -_FASTEST, _FASTEST)
+    mean_travel = _weighted(travel**2, sums.work)
     shared = _shared_rate(old, new, sums, confidence * credit, mean_travel)
     # Evidence against a rise outlasts an overshoot, so a rate that fell on it would
     # collapse. It only delays the next rise, which sorted data needs.
@@ -200,9 +210,30 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
     warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
     own = _own_rates(new, sums, steps, jnp.maximum(confidence, travel))
-    return new._replace(
-        of_leaves=jnp.maximum(shared * warm_up, own), boost=_boost(old, new, steps)
-    )
+    of_leaves = jnp.maximum(_within_size(shared, new, sums) * warm_up, own)
+    return new._replace(of_leaves=of_leaves, boost=_boost(old, new, steps))
+
+
+def _weighted(x: jax.Array, weights: jax.Array) -> jax.Array:
+    return divide(jnp.sum(weights * x), jnp.sum(weights))
+
+
+def _untrained(sums: Sums, travel: jax.Array) -> jax.Array:
+    """How little of their start the parameters have kept, from 0 to 1.
+
+    A leaf that starts at zero has kept nothing. It counts by its size and not by its work,
+    so that the zeros of an adapter matter, and those of a head on a trained body do not.
+    """
+    work = jnp.where(sums.start > 0, sums.work, 0)
+    others = jnp.where(jnp.sum(work) > 0, _weighted(travel**2, work), 1)
+    return jnp.maximum(others, _weighted(travel**2, sums.entries))
+
+
+def _within_size(shared: jax.Array, rates: Rates, sums: Sums) -> jax.Array:
+    """The shared rate under each leaf's own ceiling, since their units may differ."""
+    size = jnp.maximum(divide(hypot(sums.start, sums.distance), sums.entries), 1)
+    ceiling = divide(size, _CAUTION * _walks(rates))
+    return jnp.where(ceiling > 0, jnp.minimum(shared, ceiling), shared)
 
 
 def _accumulated(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
@@ -228,21 +259,20 @@ def _mean(rates: Rates, sums: Sums, totals: jax.Array) -> jax.Array:
     return divide(jnp.sum(totals, where=begun), jnp.sum(sums.entries, where=begun))
 
 
-def _walk(rates: Rates, sums: Sums) -> jax.Array:
-    """How far a random walk with our steps strays, at a rate of 1.
+def _walks(rates: Rates) -> jax.Array:
+    """How far a random walk with each leaf's steps strays, at a rate of 1.
 
     The logarithm allows for its farthest excursion, and anneals a base with no schedule.
     """
     time = rates.age / _HORIZON
-    paths = rates.path * root(divide(1, time) + jnp.log(jnp.e + time))
-    return _mean(rates, sums, sums.entries * paths)
+    return rates.path * root(divide(1, time) + jnp.log(jnp.e + time))
 
 
 def _shared_rate(
     old: Rates, new: Rates, sums: Sums, rise: jax.Array, travel: jax.Array
 ) -> jax.Array:
     """Falls as AdaGrad's rate does, and then rises by exp(rise), up to the ceiling."""
-    before, walk = _walk(old, sums), _walk(new, sums)
+    before, walk = (_mean(x, sums, sums.entries * _walks(x)) for x in (old, new))
     rate = old.shared * jnp.where((before > 0) & (walk > before), divide(before, walk), 1)
     size = hypot(_mean(new, sums, sums.start), _mean(new, sums, sums.distance))
     # This holds even while the steps agree, as those of a GAN do before it loses its modes.

@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import in_order, traced_once
+from pfmd_optax._core.backend import in_order, traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
@@ -23,7 +23,8 @@ from pfmd_optax._core.numerics import (
     saturate,
     square,
 )
-from pfmd_optax._recipes import gaps, legacy
+from pfmd_optax._recipes import delay, gaps, legacy
+from pfmd_optax._recipes.delay import Delay
 from pfmd_optax._recipes.gaps import Correction
 from pfmd_optax._recipes.legacy import TrackerState as TrackerState  # For pickles.
 from pfmd_optax._recipes.legacy import TrackingState as TrackingState
@@ -44,6 +45,8 @@ _LOG_RANGE = 25.0
 # decay, and must not grow against a constraint.
 _BLOCKED = 0.01
 _LONG_UPDATE = 64.0  # Few entries of an update are this many times the shared step size.
+_LATE_AGREEMENT = 0.2
+_WIDEST_SWING = 1000.0  # In steps, when gradients are late.
 _OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
 
@@ -82,6 +85,7 @@ class DriftState(NamedTuple):
         turns: How many of them disagreed with the last few.
         skips: The steps in a row that were skipped.
         trust: The weight of the next agreement, below 1 if the last step lagged its plan.
+        delay: The test for late gradients. A pickle of 0.4.0 has None, until `upgrade`.
     """
 
     offset: Tree
@@ -97,6 +101,12 @@ class DriftState(NamedTuple):
     turns: jax.Array
     skips: jax.Array
     trust: jax.Array
+    delay: Delay = None  # type: ignore[assignment]
+
+
+def _require_upgraded(state: Any) -> None:
+    if getattr(state, "delay", None) is None:
+        raise legacy.needs_upgrade(state)
 
 
 def _step_size(state: DriftState, own: ArrayLike) -> jax.Array:
@@ -110,7 +120,9 @@ def _trace_keep(state: DriftState) -> jax.Array:
     are, and the step size would fall without end. Over many, their mean prevails.
     """
     leak = _FIRST_LEAK * jnp.exp(state.slow + state.fast)
-    return 1 - jnp.clip(leak, _LEAST_LEAK, _MOST_LEAK)
+    return 1 - jnp.clip(leak, _LEAST_LEAK, _MOST_LEAK) * jnp.exp(
+        -0.6 * state.delay.patience
+    )
 
 
 def _moved(state: DriftState, share: ArrayLike) -> Tree:
@@ -166,10 +178,11 @@ class _Tracking(Recipe):
             turns=jnp.zeros((), jnp.int32),
             skips=jnp.zeros((), jnp.int32),
             trust=self.blocks.full(start, 1.0),
+            delay=delay.begin(self.blocks.full(start)),
         )
 
     def follow(self, state: DriftState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        legacy.warn_if_amplified(state)
+        _require_upgraded(state)
         corrections = functools.partial(self._corrections, params)
         slack = _LONG_UPDATE * _step_size(state, 0.0)
         return gaps.close(self, corrections, state, start, params, slack)
@@ -183,28 +196,17 @@ class _Tracking(Recipe):
             return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
 
         def terms(own: jax.Array, planned: jax.Array, *place: jax.Array) -> Any:
-            (start, _, param), gap = place, gaps.gap(*place)
-            real = planned - gap / _step_size(state, own)
+            real = planned - gaps.gap(*place) / _step_size(state, own)
             moved = abs(real) > abs(planned) / 100
-            return (
-                product(real, planned),
-                jnp.where(moved, square(planned), 0),
-                jnp.where(param == start, 0, abs(param - start)),
-                jnp.where(gap == 0, 0, gaps.LONGEST_PROBE / 2 * abs(start) - abs(gap)),
-            )
+            return product(real, planned), jnp.where(moved, square(planned), 0)
 
         def weigh(old: DriftState, start: Tree) -> DriftState:
             leaves = old.own, old.normalized, start, old.offset, params
-            along, whole, distance, headroom = self.blocks.sums(terms, *leaves)
+            along, whole = self.blocks.sums(terms, *leaves)
             # The share of the last step that was applied, apart from frozen coordinates.
             share = jnp.where(whole > 0, divide(along, whole), 1)
             trust = root(jnp.clip(2 * share, 0, 1))
-            probing = (distance == 0) & (headroom > 0) & gaps.is_probe(old.rounds)
-            given_up = (distance == 0) & (old.rounds == gaps.PROBES.stop)
-            return old._replace(
-                trust=jax.tree.map(lambda x: x * trust, old.trust),
-                slow=jnp.where(given_up, 0, old.slow + math.log(2) * probing),
-            )
+            return old._replace(trust=trust * old.trust)
 
         def move(old: DriftState, start: Tree) -> DriftState:
             real = traced_once(_real_offset)
@@ -215,8 +217,10 @@ class _Tracking(Recipe):
     def advance(
         self, state: DriftState, gradient: Vector, hint: jax.Array, context: Context
     ) -> DriftState:
+        _require_upgraded(state)
         blocks, ratio = self.blocks, divide(state.hint, hint)
-        gradient = blocks.in_units(gradient, hint)
+        unit = blocks.in_units(gradient, hint)
+        gradient = blocks.scale(unit, state.delay.clock == 0)
         moving = blocks.norm(gradient) > 0
         rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
 
@@ -229,7 +233,41 @@ class _Tracking(Recipe):
             normalized = optax.tree.div(blocks.value(gradient), spread)
             return state._replace(spread=spread, normalized=normalized, rounds=rounds)
 
-        return in_order(state, normalize, self._adjust, _move)
+        watch = functools.partial(self._watch, unit)
+        state = in_order(state, watch, normalize, self._adjust, _move)
+        return when(delay.is_late(state.delay), self._restart, state)
+
+    def _watch(self, gradient: Vector, state: DriftState) -> DriftState:
+        """Tests whether the gradients arrive late."""
+
+        def terms(g: jax.Array, last: jax.Array, offset: jax.Array, own: jax.Array) -> Any:
+            log_size = math.log(_FIRST_STEP) + state.slow + state.fast + own
+            return delay.terms(gradient.factor * g, last, offset, log_size)
+
+        def on_trial(_: Any) -> list[Any]:
+            value = self.blocks.value(gradient)
+            return self.blocks.local_sums(delay.trial_terms, value, state.offset)
+
+        leaves = gradient.tree, state.normalized, state.offset, state.own
+        trial = when(state.delay.clock > 0, on_trial, optax.tree.zeros_like(on_trial(None)))
+        sums = self.blocks.over_devices(self.blocks.local_sums(terms, *leaves), trial)
+        return state._replace(delay=delay.observe(state.delay, state.fast, *sums))
+
+    def _restart(self, state: DriftState) -> DriftState:
+        """Forgets the step sizes, and the offsets that are no larger than a swing."""
+
+        def kept(offset: jax.Array, own: jax.Array) -> jax.Array:
+            return jnp.where(
+                abs(offset) > _WIDEST_SWING * _step_size(state, own), offset, 0
+            )
+
+        return in_order(
+            state,
+            lambda x: x._replace(offset=jax.tree.map(kept, x.offset, x.own)),
+            lambda x: self.init(x.offset)._replace(
+                offset=x.offset, hint=x.hint, delay=x.delay
+            ),
+        )
 
     def _adjust(self, state: DriftState) -> DriftState:
         """Raises the step size if the gradient agrees with the last few, or lowers it."""
@@ -243,9 +281,11 @@ class _Tracking(Recipe):
         unanimity = divide(total, most) ** 4
         boost = _SEARCH * unanimity / (turns + 1.0)
         boost += _SETTLING / (state.rounds + _SETTLING_ROUNDS)
-        trust = 1.0 if state.trust is None else state.trust  # A pickle of 0.2.0 has none.
+        trust = state.trust * jnp.exp(-state.delay.patience)
         highest = jnp.where(total < 0, -_LEAST_DISAGREEMENT * unanimity, 3)
-        agreement = trust * jnp.clip(total / spread, -3, highest)
+        agreement = jnp.clip(total / spread, -3, highest)
+        # Late gradients agree a little even at the best step size.
+        agreement = trust * (agreement + _LATE_AGREEMENT * jnp.expm1(-state.delay.patience))
         unit_trace = optax.tree.scale(
             trust * root(1 - _trace_keep(state) ** 2), state.trace
         )
@@ -253,11 +293,11 @@ class _Tracking(Recipe):
         return state._replace(
             agreement_spread=spread,
             turns=turns,
-            trust=jax.tree.map(jnp.ones_like, state.trust),
+            trust=jnp.ones_like(state.trust),
             slow=_SLOW.step(state.slow, agreement, boost),
             fast=_FAST.step(state.fast, agreement),
             # Unequal step sizes would shift the point at which a projection stops them.
-            own=optax.tree.scale(jnp.where(trust < 1, _OWN_KEEP, 1), own),
+            own=optax.tree.scale(jnp.where(state.trust < 1, _OWN_KEEP, 1), own),
         )
 
     def retreat(
@@ -292,6 +332,10 @@ def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     one for each coordinate. The first grows fast until the steps begin to reverse. A
     gradient is clipped to twice the largest so far. If a step size ever nears its limit,
     `diagnostics` counts the step as `saturated`.
+
+    If the step size keeps rising while the iterate swings back and forth, it stands still
+    for 76 steps. That shows whether gradients arrive late. If so, it starts over, and from
+    then on adapts more slowly.
 
     Multiplying all gradients by a positive constant does not change its iterates. It has
     no regret bound. `proven_tracking` is the nearest learner that has one.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import checks, trees
-from pfmd_optax._core.adapter import adapt, initialized
+from pfmd_optax._core.adapter import adapt, loose
 from pfmd_optax._core.backend import in_order, traced_once, when
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
-from pfmd_optax._core.learner import Context, Learner
+from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, product, saturate
 from pfmd_optax._recipes import gaps, legacy, recipe, search
 from pfmd_optax._recipes.legacy import RateState as RateState  # For pickles.
@@ -23,16 +22,22 @@ from pfmd_optax._recipes.legacy import TunedState as TunedState
 from pfmd_optax._recipes.legacy import TunerState as TunerState
 from pfmd_optax._recipes.recipe import Recipe
 from pfmd_optax._recipes.search import EVERY, Rates, Sums
-from pfmd_optax._reductions.wrapper import PassThrough
 
 # A gap may change the move since the last review by a factor in this range. The rest of it
 # is taken for an edit, which says nothing about the rates.
 _SHORTEST, _LONGEST = 0.001, 16.0
-_OWN_ITERATE = tuple(
-    getattr(optax.contrib, f"{name}State")
-    for name in ("COCOB", "Madgrad", "Mechanic", "SAM", "ScheduleFree")
-    if hasattr(optax.contrib, f"{name}State")
+_MOST_DECAY = 0.02  # A longer gap, as a share of the parameter, is an edit.
+_OWN_ITERATE = (
+    "COCOB",
+    "DoG",
+    "DoWG",
+    "Madgrad",
+    "Mechanic",
+    "Prodigy",
+    "SAM",
+    "ScheduleFree",
 )
+_REFUSED = tuple(getattr(optax.contrib, f"{name}State", ()) for name in _OWN_ITERATE)
 
 
 class SearchState(NamedTuple):
@@ -53,13 +58,6 @@ class SearchState(NamedTuple):
     skips: jax.Array
 
 
-def _follows(learner: Learner) -> bool:
-    """Whether it goes on from where the parameters are."""
-    if isinstance(learner, PassThrough):
-        return _follows(learner.inner)
-    return isinstance(learner, Recipe)
-
-
 def _with_offset(state: SearchState, offset: Tree) -> SearchState:
     return state._replace(base=state.base._replace(offset=offset))
 
@@ -71,6 +69,17 @@ def _carried(least: jax.Array, *leaves: jax.Array) -> jax.Array:
     way, length = jnp.sign(planned), abs(planned)
     along = jnp.clip(product(way, gap), (least - 1) * length, (_LONGEST - 1) * length)
     return anchor + (gap - way * along)
+
+
+def _after_decay(*leaves: jax.Array) -> jax.Array:
+    """The start, shifted by a gap that outweighs our steps and looks like weight decay.
+
+    In the offset it would count as our own move uphill, and the rates would never rise.
+    """
+    start, offset, param, anchor = leaves
+    gap = gaps.gap(start, offset, param)
+    is_decay = (product(gap, jnp.sign(param)) < 0) & (abs(gap) < _MOST_DECAY * abs(param))
+    return start + jnp.where(is_decay & (abs(gap) > 1.5 * abs(offset - anchor)), gap, 0)
 
 
 def _scaled(update: jax.Array, rate: jax.Array, longest: jax.Array) -> jax.Array:
@@ -89,23 +98,15 @@ class _Tuned(Recipe):
         return self.base.reads
 
     def init(self, start: Tree) -> SearchState:
-        with initialized() as learners:
-            base = self.base.init(start)
-        if not all(map(_follows, learners)):
-            warnings.warn(
-                "`base` has a learner that moves the parameters to its own iterate, which "
-                "undoes their rescaling. Wrap it: `pfmd.tuned(pfmd.incremental(learner))`.",
-                stacklevel=4,
+        base = self.base.init(start)
+        for found in trees.find(base.inner, _REFUSED):
+            raise ValueError(
+                f"`base` has a {type(found).__name__}, so it keeps its own copy of the "
+                "parameters, and rescaling its updates would give wrong weights. If it "
+                "finds its own learning rate, leave out `tuned`. Otherwise put `tuned` "
+                "inside it: "
+                "`optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0, b1=0.0)), 1.0)`."
             )
-        for kind in _OWN_ITERATE:
-            if any(True for _ in trees.find(base.inner, kind)):
-                warnings.warn(
-                    f"`base` has a {kind.__name__}, so it keeps an iterate of its own, and "
-                    "rescaling its updates may give wrong weights. Put `tuned` inside it: "
-                    "`optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0)), 1.0)`.",
-                    stacklevel=4,
-                )
-                break
         return SearchState(
             base=base,
             anchor=optax.tree.zeros_like(start),
@@ -119,28 +120,37 @@ class _Tuned(Recipe):
         return Blocks("leaf", self.blocks.axis_name)
 
     def follow(self, state: SearchState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        legacy.warn_if_amplified(state)
+        def shift(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
+            leaves = start, state.base.offset, params, state.anchor
+            return state, jax.tree.map(traced_once(_after_decay), *leaves)
 
-        def carry(state: SearchState) -> SearchState:
+        def carry(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
             leaves = start, state.base.offset, params, state.anchor
             # Steps that are delayed look short. After an overshoot they count in full.
             least = jnp.where(state.rates.debt < 0, 1, _SHORTEST)
             carried = functools.partial(traced_once(_carried), least)
-            return state._replace(anchor=jax.tree.map(carried, *leaves))
+            return state._replace(anchor=jax.tree.map(carried, *leaves)), start
 
-        def move(state: SearchState) -> SearchState:
+        def move(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
             leaves = start, state.base.offset, params
-            return _with_offset(state, jax.tree.map(traced_once(gaps.followed), *leaves))
+            offset = jax.tree.map(traced_once(gaps.followed), *leaves)
+            return _with_offset(state, offset), start
 
-        return in_order(state, carry, move), start
+        return in_order(
+            (state, start), *(lambda x, f=f: f(*x) for f in (shift, carry, move))
+        )
 
     def advance(
         self, state: SearchState, gradient: Vector, hint: jax.Array, context: Context
     ) -> SearchState:
+        if isinstance(state, RateState):
+            raise legacy.needs_upgrade(state)
         unit = self.blocks.in_units(gradient, hint)
         norm = self.blocks.norm(unit)
-        slope = -unit.factor * jnp.nan_to_num(self.blocks.dot(unit.tree, state.base.offset))
-        rates = search.observe(state.rates, slope, norm, divide(state.hint, hint))
+        slopes = -unit.factor * jnp.nan_to_num(
+            self._leaves.dot(unit.tree, state.base.offset)
+        )
+        rates = search.observe(state.rates, slopes, norm, divide(state.hint, hint))
         headroom = jnp.where(norm > 0, divide(1, norm), rates.boost)
         rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, headroom)))
         # The boost never lifts a gradient above the largest norm.
@@ -160,7 +170,8 @@ class _Tuned(Recipe):
             return jax.tree.map(lambda *x: scaled(*x, longest), updates, own)
 
         boosted = self.blocks.scale(gradient, boost)
-        base, _ = self.base.step(state.base, boosted, context.indirect(), rescale)
+        with loose():
+            base, _ = self.base.step(state.base, boosted, context, rescale)
         return state._replace(base=base, anchor=anchor, rates=rates)
 
     def _limited(self, rates: Rates) -> Rates:
@@ -185,7 +196,7 @@ class _Tuned(Recipe):
             return search.terms(gradient.factor * g, *place)
 
         sums = Sums(*self.blocks.leaf_sums(terms, gradient.tree, offset, anchor, start))
-        rates, restart, longest = search.decide(old, sums, self.first_rate)
+        rates, restart, longest = search.decide(old, sums)
         return optax.tree.where(restart, offset, anchor), self._limited(rates), longest
 
     def retreat(
@@ -213,10 +224,12 @@ def tuned(
     multiplied by a rate, which `diagnostics` shows. The rates change every fifth step:
 
     1. A shared rate rises exponentially while longer steps would have lowered the loss.
-       Near the initial parameters, that signal must stand out from its noise. A step
-       may not become much longer than the distance that has been covered downhill.
+       Near the initial parameters, that signal must stand out from its noise, and a
+       small head that starts at zero does not count. A step may not become much longer
+       than the distance that has been covered downhill.
     2. Otherwise it falls as AdaGrad's does. It never rises so high that a random walk
-       with such steps would go farther than the parameters' own size.
+       with such steps would go farther than the parameters' own size. No leaf takes more of
+       it than its own size allows, if that is 1 or more.
     3. A leaf that is unfrozen late warms up to the shared rate.
     4. A leaf's rate rises above the shared one while its last steps still point downhill.
     5. While the parameters move farther from their initial values, gradients that have
@@ -228,8 +241,7 @@ def tuned(
     Args:
         base: An Optax optimizer whose updates are steps. Its decoupled weight decay is
             scaled by the rate, as usual. One that keeps its own copy of the parameters,
-            such as `schedule_free`, `sam` or `mechanize`, belongs around `tuned`, and
-            gets a warning here.
+            such as `schedule_free`, `sam` or `prodigy`, is refused.
         first_rate: The initial learning rate. It should be a little too small.
         max_rate: A limit on every leaf's rate, or None.
         axis_name: The mesh axes over which `shard_map` splits the parameters.

@@ -4,20 +4,19 @@ from typing import Any
 
 import optax
 
-from pfmd_optax._core.adapter import initialized
+from pfmd_optax._core.adapter import loose
 from pfmd_optax._core.foreign import require_transformation
-from pfmd_optax._core.learner import indirect
 from pfmd_optax._core.numerics import Tree
 
 
 def incremental(
     inner: optax.GradientTransformation,
 ) -> optax.GradientTransformationExtraArgs:
-    """Wraps a learner so that other transformations may follow it in `optax.chain`.
+    """Makes each update the learner's own move, so that a later change to it lasts.
 
-    Given `params`, a learner with a bound moves them to its own iterate. That undoes any
-    later transformation that freezes, scales or delays its updates. This wrapper hides
-    `params`, so each update is w_{t+1} − w_t, starting from the parameters given to `init`.
+    A learner with a bound draws the parameters toward its iterate, which slowly undoes a
+    later factor or an edit. With this wrapper an update is w_{t+1} − w_t, as with Adam.
+    Only a parameter that is held far behind the iterate is still drawn toward it.
 
     The state is that of `inner`. Its bound holds as long as the updates are applied as
     they are.
@@ -35,11 +34,8 @@ def incremental(
     require_transformation("inner", inner)
     learner = optax.with_extra_args_support(inner)
 
-    def init(params: Tree) -> Any:
-        with initialized():  # Hides from `tuned` that the learner has an iterate.
-            return learner.init(params)
-
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
-        return learner.update(updates, state, None, **indirect(extra))
+        with loose():
+            return learner.update(updates, state, params, **extra)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(learner.init, update)

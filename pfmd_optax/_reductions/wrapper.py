@@ -32,6 +32,10 @@ class Wrapper(Learner):
 class PassThrough(Wrapper):
     """A wrapper that plays the inner iterate, and so forwards the optional methods."""
 
+    @property
+    def follows(self) -> bool:
+        return self.inner.follows
+
     def iterate(self, state: Any) -> Vector:
         return self.inner.iterate(state.inner)
 

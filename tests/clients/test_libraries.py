@@ -18,6 +18,7 @@ from sklearn.datasets import load_diabetes
 
 import pfmd_optax as pfmd
 from benchmarks.suites import ppo
+from tests.catalog import CATALOG, WITH_LOSS, build
 from tests.problems import tuned_adam
 from tests.test_docs import ROOT, run_page
 
@@ -84,6 +85,33 @@ def test_optimistix():
         rosenbrock, solver, jnp.array([-1.2, 1.0]), max_steps=20_000
     )
     np.testing.assert_allclose(found.value, 1, atol=0.01)
+
+
+# Neither library passes the loss as a function.
+each_without_loss = pytest.mark.parametrize(
+    "name", [x for x in CATALOG if x not in WITH_LOSS]
+)
+
+
+@each_without_loss
+def test_every_constructor_in_optimistix(name):
+    """It hashes the optimizer, whose bound here is an array."""
+    solver = optimistix.OptaxMinimiser(build(name, jnp.float32(4)), rtol=0, atol=0)
+    found = optimistix.minimise(
+        lambda x, _: (x - 1.7) ** 2 / 2, solver, jnp.ones(()), max_steps=2000, throw=False
+    )
+    assert found.value == pytest.approx(1.7, abs=0.02)
+
+
+@each_without_loss
+def test_every_constructor_in_numpyro(name):
+    def model():
+        mean = numpyro.param("mean", 1.0)
+        numpyro.sample("y", distributions.Normal(mean, 1), obs=1.7)
+
+    svi = SVI(model, lambda: None, build(name), Trace_ELBO())
+    fit = svi.run(jax.random.key(0), 2000, progress_bar=False)
+    assert fit.params["mean"] == pytest.approx(1.7, abs=0.02)
 
 
 @pytest.mark.parametrize(
