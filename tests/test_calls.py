@@ -142,10 +142,10 @@ def test_an_ignored_argument_costs_nothing(name):
     optimizer, params = build(name), jnp.ones(2)
     state = jax.eval_shape(optimizer.init, params)
     plain, given = (
-        str(jax.make_jaxpr(optimizer.update)(params, state, params, **extra)).count("\n")
+        len(jax.make_jaxpr(optimizer.update)(params, state, params, **extra).eqns)
         for extra in ({}, {"value": 1.0})
     )
-    assert given <= plain + 2
+    assert given == plain
 
 
 @each_kind

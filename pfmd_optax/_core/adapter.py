@@ -69,14 +69,25 @@ def loose(is_loose: bool = True) -> Iterator[None]:
 
 
 def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
-    # Equinox and Optimistix hash what a closure holds. A partial is hashed by identity.
-    adapted = Adapted(functools.partial(_init, learner), functools.partial(_call, learner))
+    # Optimistix hashes what a closure holds. A learner may hold arrays, and a partial is
+    # hashed by identity.
+    begin, call = functools.partial(_init, learner), functools.partial(_call, learner)
+
+    def init(params: Tree) -> PipelineState:
+        return begin(params)
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **extra: Any
+    ) -> tuple[Tree, PipelineState]:
+        return call(updates, state, params, extra)
+
+    adapted = Adapted(init, update)
     adapted.learner = learner
     return adapted
 
 
 def _call(
-    learner: Learner, /, updates: Tree, state: Any, params: Tree = None, **extra: Any
+    learner: Learner, updates: Tree, state: Any, params: Tree, extra: dict[str, Any]
 ) -> tuple[Tree, PipelineState]:
     gradient = trees.align("gradients", updates, state.start)
     if params is not None:

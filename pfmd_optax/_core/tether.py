@@ -53,9 +53,12 @@ def _seen(
     has_fallen: jax.Array, start: jax.Array, offset: jax.Array, param: jax.Array
 ) -> jax.Array:
     """The parameter, or after a fall the value that it was meant to have."""
-    return jnp.where(
-        has_fallen & (offset != 0), (start + offset).astype(param.dtype), param
-    )
+    return _either(has_fallen & (offset != 0), (start + offset).astype(param.dtype), param)
+
+
+def _either(condition: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """`where` for arrays that may be sharded in different ways."""
+    return jnp.where(condition, x + jnp.zeros_like(y), y + jnp.zeros_like(x))
 
 
 def _is_held(start: jax.Array, offset: jax.Array, param: jax.Array) -> jax.Array:
@@ -133,6 +136,6 @@ class Tether(NamedTuple):
         @functools.wraps(value_fn)
         def shifted(point: Tree, **extra: Any) -> Any:
             moved = optax.tree.add(point, gaps)
-            return value_fn(jax.tree.map(jnp.where, blocked, self.params, moved), **extra)
+            return value_fn(jax.tree.map(_either, blocked, self.params, moved), **extra)
 
         return type(value_fn)(shifted) if isinstance(value_fn, Indirect) else shifted

@@ -197,7 +197,7 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     # leaf, since a small adapter in a large model must be judged by its own size.
     travel = divide(sums.distance, hypot(sums.start, sums.distance))
     # Trained weights have much to lose, so there a rise needs more than chance evidence.
-    least = _untrained(sums, travel)
+    least = _weighted(travel**2, jnp.where(_is_new_head(sums), 0, sums.work))
     confidence = jnp.clip(divide(new.score, new.noise) - _CHANCE, least, 1)
 
     evidence = divide(divide(old.window.slope, old.window.steps), new.work)
@@ -210,7 +210,7 @@ def _review(old: Rates, sums: Sums, steps: jax.Array) -> Rates:
     # A base such as Adam takes long steps for a leaf that begins late, so that warms up.
     warm_up = root(divide(jnp.maximum(new.age, 1), jnp.max(new.age)))
     own = _own_rates(new, sums, steps, jnp.maximum(confidence, travel))
-    of_leaves = jnp.maximum(_within_size(shared, new, sums) * warm_up, own)
+    of_leaves = jnp.maximum(_within_size(new, sums) * warm_up, own)
     return new._replace(of_leaves=of_leaves, boost=_boost(old, new, steps))
 
 
@@ -218,22 +218,17 @@ def _weighted(x: jax.Array, weights: jax.Array) -> jax.Array:
     return divide(jnp.sum(weights * x), jnp.sum(weights))
 
 
-def _untrained(sums: Sums, travel: jax.Array) -> jax.Array:
-    """How little of their start the parameters have kept, from 0 to 1.
+def _within_size(rates: Rates, sums: Sums) -> jax.Array:
+    """The shared rate under each leaf's own ceiling, since their units may differ.
 
-    A leaf that starts at zero has kept nothing. It counts by its size and not by its work,
-    so that the zeros of an adapter matter, and those of a head on a trained body do not.
+    The shared rate may be above its own ceiling, which only stops a rise. So may these.
     """
-    work = jnp.where(sums.start > 0, sums.work, 0)
-    others = jnp.where(jnp.sum(work) > 0, _weighted(travel**2, work), 1)
-    return jnp.maximum(others, _weighted(travel**2, sums.entries))
-
-
-def _within_size(shared: jax.Array, rates: Rates, sums: Sums) -> jax.Array:
-    """The shared rate under each leaf's own ceiling, since their units may differ."""
-    size = jnp.maximum(divide(hypot(sums.start, sums.distance), sums.entries), 1)
-    ceiling = divide(size, _CAUTION * _walks(rates))
-    return jnp.where(ceiling > 0, jnp.minimum(shared, ceiling), shared)
+    totals, walks = hypot(sums.start, sums.distance), _walks(rates)
+    ceilings = divide(jnp.maximum(divide(totals, sums.entries), 1), _CAUTION * walks)
+    walk = _mean(rates, sums, sums.entries * walks)
+    excess = divide(rates.shared * _CAUTION * walk, _mean(rates, sums, totals))
+    limited = jnp.minimum(rates.shared, ceilings * jnp.maximum(excess, 1))
+    return jnp.where(ceilings > 0, limited, rates.shared)
 
 
 def _accumulated(old: Rates, sums: Sums, steps: jax.Array) -> Rates:

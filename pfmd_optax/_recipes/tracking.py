@@ -196,15 +196,23 @@ class _Tracking(Recipe):
             return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
 
         def terms(own: jax.Array, planned: jax.Array, *place: jax.Array) -> Any:
-            real = planned - gaps.gap(*place) / _step_size(state, own)
+            (start, _, param), gap = place, gaps.gap(*place)
+            real = planned - gap / _step_size(state, own)
             moved = abs(real) > abs(planned) / 100
-            return product(real, planned), jnp.where(moved, square(planned), 0)
+            return (
+                product(real, planned),
+                jnp.where(moved, square(planned), 0),
+                jnp.where(param == start, 0, abs(param - start)),
+                abs(gap),
+            )
 
         def weigh(old: DriftState, start: Tree) -> DriftState:
             leaves = old.own, old.normalized, start, old.offset, params
-            along, whole = self.blocks.sums(terms, *leaves)
+            along, whole, distance, blocked = self.blocks.sums(terms, *leaves)
             # The share of the last step that was applied, apart from frozen coordinates.
             share = jnp.where(whole > 0, divide(along, whole), 1)
+            # While all updates have been held back, the trace is only rounding.
+            share = jnp.where((distance == 0) & (blocked > 0), 0, share)
             trust = root(jnp.clip(2 * share, 0, 1))
             return old._replace(trust=trust * old.trust)
 
@@ -233,12 +241,17 @@ class _Tracking(Recipe):
             normalized = optax.tree.div(blocks.value(gradient), spread)
             return state._replace(spread=spread, normalized=normalized, rounds=rounds)
 
-        watch = functools.partial(self._watch, unit)
-        state = in_order(state, watch, normalize, self._adjust, _move)
+        # The two tests share one collective.
+        state, watched = in_order(
+            (state, optax.tree.zeros_like(self._watch(unit, state))),
+            lambda x: (x[0], self._watch(unit, x[0])),
+            lambda x: (normalize(x[0]), x[1]),
+        )
+        state = in_order(state, functools.partial(self._adjust, watched), _move)
         return when(delay.is_late(state.delay), self._restart, state)
 
-    def _watch(self, gradient: Vector, state: DriftState) -> DriftState:
-        """Tests whether the gradients arrive late."""
+    def _watch(self, gradient: Vector, state: DriftState) -> list[Any]:
+        """This device's sums for the test of whether the gradients arrive late."""
 
         def terms(g: jax.Array, last: jax.Array, offset: jax.Array, own: jax.Array) -> Any:
             log_size = math.log(_FIRST_STEP) + state.slow + state.fast + own
@@ -250,8 +263,7 @@ class _Tracking(Recipe):
 
         leaves = gradient.tree, state.normalized, state.offset, state.own
         trial = when(state.delay.clock > 0, on_trial, optax.tree.zeros_like(on_trial(None)))
-        sums = self.blocks.over_devices(self.blocks.local_sums(terms, *leaves), trial)
-        return state._replace(delay=delay.observe(state.delay, state.fast, *sums))
+        return [self.blocks.local_sums(terms, *leaves), trial]
 
     def _restart(self, state: DriftState) -> DriftState:
         """Forgets the step sizes, and the offsets that are no larger than a swing."""
@@ -269,11 +281,13 @@ class _Tracking(Recipe):
             ),
         )
 
-    def _adjust(self, state: DriftState) -> DriftState:
+    def _adjust(self, watched: list[Any], state: DriftState) -> DriftState:
         """Raises the step size if the gradient agrees with the last few, or lowers it."""
-        total, most = self.blocks.sums(
+        parts = self.blocks.local_sums(
             _agreements, state.normalized, state.trace, derived=False
         )
+        (total, most), *sums = self.blocks.over_devices(parts, *watched)
+        state = state._replace(delay=delay.observe(state.delay, state.fast, *sums))
         spread = running_spread(
             state.agreement_spread, total, state.rounds, _AGREEMENT_WINDOW, 0.0
         )

@@ -77,9 +77,10 @@ def _after_decay(*leaves: jax.Array) -> jax.Array:
     In the offset it would count as our own move uphill, and the rates would never rise.
     """
     start, offset, param, anchor = leaves
-    gap = gaps.gap(start, offset, param)
+    gap, planned = gaps.gap(start, offset, param), offset - anchor
     is_decay = (product(gap, jnp.sign(param)) < 0) & (abs(gap) < _MOST_DECAY * abs(param))
-    return start + jnp.where(is_decay & (abs(gap) > 1.5 * abs(offset - anchor)), gap, 0)
+    outweighs = -product(gap, jnp.sign(planned)) > 1.5 * abs(planned)
+    return start + jnp.where(is_decay & outweighs, gap, 0)
 
 
 def _scaled(update: jax.Array, rate: jax.Array, longest: jax.Array) -> jax.Array:
