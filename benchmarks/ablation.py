@@ -1,4 +1,4 @@
-"""What each constant of the recipes and of `streaming` earns, on the tuning halves.
+"""What each constant of the heuristics and of `streaming` earns, on the tuning halves.
 
 Run `python -m benchmarks.ablation`, with names of optimizers to run only those. A row turns
 one mechanism off, or moves a constant that cannot be turned off.
@@ -18,22 +18,22 @@ import optax
 from benchmarks import learning, measure, report, summary
 from benchmarks.contenders import CONTENDERS
 from benchmarks.task import Task
-from pfmd_optax._recipes import tracking
+from pfmd_optax._heuristics import tracking
 
 _NEVER = 1e9
 _TUNED: list[tuple[str, Any]] = [
-    ("_recipes.search._CAUTION", 1.0),
-    ("_recipes.search._HORIZON", 10.0),
-    ("_recipes.search._FASTEST", 1.0),
-    ("_recipes.search._GAIN", 1.0),
-    ("_recipes.search._CHANCE", -_NEVER),
-    ("_recipes.search._STRIDE", _NEVER),
-    ("_recipes.search._LEAST_SIZE", 1e-3),
-    ("_recipes.search._FEW", 0.0),
-    ("_recipes.search._NEAR", _NEVER),
-    ("_recipes.search._AGREEMENT", 1.0),
-    ("_recipes.search._BOOST_POWER", 0.0),
-    ("_recipes.search._BOOST_WINDOW", _NEVER),
+    ("_heuristics.search._CAUTION", 1.0),
+    ("_heuristics.search._HORIZON", 10.0),
+    ("_heuristics.search._FASTEST", 1.0),
+    ("_heuristics.search._GAIN", 1.0),
+    ("_heuristics.search._CHANCE", -_NEVER),
+    ("_heuristics.search._STRIDE", _NEVER),
+    ("_heuristics.search._LEAST_SIZE", 1e-3),
+    ("_heuristics.search._FEW", 0.0),
+    ("_heuristics.search._NEAR", _NEVER),
+    ("_heuristics.search._AGREEMENT", 1.0),
+    ("_heuristics.search._BOOST_POWER", 0.0),
+    ("_heuristics.search._BOOST_WINDOW", _NEVER),
 ]
 # For each optimizer, its suites and the changes to try.
 CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
@@ -44,41 +44,41 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
     "adaptive": (
         ["convex"],
         [
-            ("_recipes.adaptive._K", 1.5),
-            ("_recipes.adaptive._ALPHA", 1.0),
-            ("_recipes.adaptive._SHARING", 0.0),
-            ("_recipes.adaptive._SHARING_POWER", 1.0),
-            ("_recipes.adaptive._HEADROOM", 1.0),
-            ("_recipes.adaptive._RARE_HEADROOM", 8.0),
-            ("_recipes.adaptive._WARY_ROUNDS", _NEVER),
-            ("_recipes.adaptive._LARGE", _NEVER),
-            ("_recipes.damping._GAIN", 0.0),
-            ("_recipes.damping._FALL", 0.0),
-            ("_recipes.damping._RISE", 0.0),
-            ("_recipes.damping._RANGE", 1.0),
-            ("_recipes.damping._WINDOW", 10.0),
-            ("_recipes.damping._TRACE_KEEP", 0.0),
-            ("_recipes.recipe.GROWTH", _NEVER),
+            ("_heuristics.adaptive._K", 1.5),
+            ("_heuristics.adaptive._ALPHA", 1.0),
+            ("_heuristics.adaptive._SHARING", 0.0),
+            ("_heuristics.adaptive._SHARING_POWER", 1.0),
+            ("_heuristics.adaptive._HEADROOM", 1.0),
+            ("_heuristics.adaptive._RARE_HEADROOM", 8.0),
+            ("_heuristics.adaptive._WARY_ROUNDS", _NEVER),
+            ("_heuristics.adaptive._LARGE", _NEVER),
+            ("_heuristics.damping._GAIN", 0.0),
+            ("_heuristics.damping._FALL", 0.0),
+            ("_heuristics.damping._RISE", 0.0),
+            ("_heuristics.damping._RANGE", 1.0),
+            ("_heuristics.damping._WINDOW", 10.0),
+            ("_heuristics.damping._TRACE_KEEP", 0.0),
+            ("_heuristics.heuristic.GROWTH", _NEVER),
         ],
     ),
     "tracking": (
         ["drift"],
         [
-            ("_recipes.tracking._FIRST_STEP", 0.1),
-            ("_recipes.tracking._AGREEMENT_WINDOW", 10),
-            ("_recipes.tracking._LEAST_DISAGREEMENT", 0.0),
-            ("_recipes.tracking._FIRST_LEAK", 0.25),
-            ("_recipes.tracking._MOST_LEAK", 0.05),
-            ("_recipes.tracking._LEAST_LEAK", 0.25),
-            ("_recipes.tracking._LARGEST", _NEVER),
-            ("_recipes.tracking._SEARCH", 0.0),
-            ("_recipes.delay._RISE", _NEVER),
-            ("_recipes.tracking._SETTLING", 0.0),
-            ("_recipes.tracking._SETTLING_ROUNDS", 1.0),
-            ("_recipes.tracking._SLOW", tracking._SLOW._replace(gain=0.0)),
-            ("_recipes.tracking._FAST", tracking._FAST._replace(gain=0.0)),
-            ("_recipes.tracking._FAST", tracking._FAST._replace(leak=0.0)),
-            ("_recipes.tracking._OWN", tracking._OWN._replace(gain=0.0)),
+            ("_heuristics.tracking._FIRST_STEP", 0.1),
+            ("_heuristics.tracking._AGREEMENT_WINDOW", 10),
+            ("_heuristics.tracking._LEAST_DISAGREEMENT", 0.0),
+            ("_heuristics.tracking._FIRST_LEAK", 0.25),
+            ("_heuristics.tracking._MOST_LEAK", 0.05),
+            ("_heuristics.tracking._LEAST_LEAK", 0.25),
+            ("_heuristics.tracking._LARGEST", _NEVER),
+            ("_heuristics.tracking._SEARCH", 0.0),
+            ("_heuristics.delay._RISE", _NEVER),
+            ("_heuristics.tracking._SETTLING", 0.0),
+            ("_heuristics.tracking._SETTLING_ROUNDS", 1.0),
+            ("_heuristics.tracking._SLOW", tracking._SLOW._replace(gain=0.0)),
+            ("_heuristics.tracking._FAST", tracking._FAST._replace(gain=0.0)),
+            ("_heuristics.tracking._FAST", tracking._FAST._replace(leak=0.0)),
+            ("_heuristics.tracking._OWN", tracking._OWN._replace(gain=0.0)),
         ],
     ),
     "streaming": (

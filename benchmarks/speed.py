@@ -18,7 +18,7 @@ import optax
 
 import pfmd_optax as pfmd
 from benchmarks import literal, report
-from pfmd_optax._learners.dynamic import step_sizes
+from pfmd_optax._paper.dynamic import step_sizes
 
 HORIZON = 65_536
 HEADER = ["", "ms a step", "median", "mean", "state", "temporary", "compile, s", "compile"]

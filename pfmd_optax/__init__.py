@@ -2,7 +2,7 @@
 
 A *learner* is an optimizer. Its *iterate* w, the point that it *plays*, is an offset from
 the initial parameters. A *block* is a group of parameters that share one norm, and a *hint*
-is a bound on the next gradient's norm. A *recipe* is a heuristic, with no regret bound.
+is a bound on the next gradient's norm. A *heuristic* has no regret bound.
 
 The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most minimize
 (p − 3)²/2 from p = 1.
@@ -16,31 +16,31 @@ from pfmd_optax._core.regularizers import (
     static_regularizer,
 )
 from pfmd_optax._diagnostics import Diagnostics, diagnostics
-from pfmd_optax._learners.ader import ader
-from pfmd_optax._learners.centered import centered_mirror_descent
-from pfmd_optax._learners.dynamic import dynamic, dynamic_fixed
-from pfmd_optax._learners.hinted import hinted
-from pfmd_optax._learners.optimistic import optimistic
-from pfmd_optax._learners.static import static
+from pfmd_optax._heuristics.adaptive import adaptive
+from pfmd_optax._heuristics.tracking import tracking
+from pfmd_optax._heuristics.tuned import tuned
+from pfmd_optax._migrations import upgrade
+from pfmd_optax._paper.ader import ader
+from pfmd_optax._paper.centered import centered_mirror_descent
+from pfmd_optax._paper.clipping import clip_to_hints
+from pfmd_optax._paper.dynamic import dynamic, dynamic_fixed
+from pfmd_optax._paper.hinted import hinted
+from pfmd_optax._paper.lazy import lazy
+from pfmd_optax._paper.leash import leash
+from pfmd_optax._paper.magnitude_direction import magnitude_direction
+from pfmd_optax._paper.optimistic import optimistic
+from pfmd_optax._paper.scale_free import scale_free
+from pfmd_optax._paper.static import static
 from pfmd_optax._proven.forgetting import proven_tracking
 from pfmd_optax._proven.proven import proven
-from pfmd_optax._recipes.adaptive import adaptive
-from pfmd_optax._recipes.tracking import tracking
-from pfmd_optax._recipes.tuned import tuned
-from pfmd_optax._reductions.add import add
-from pfmd_optax._reductions.average import average, averaged_params
-from pfmd_optax._reductions.clipping import clip_to_hints
-from pfmd_optax._reductions.constrain import constrain
-from pfmd_optax._reductions.grid import grid
-from pfmd_optax._reductions.incremental import incremental
-from pfmd_optax._reductions.lazy import lazy
-from pfmd_optax._reductions.leash import leash
-from pfmd_optax._reductions.magnitude_direction import magnitude_direction
-from pfmd_optax._reductions.scale_free import scale_free
 from pfmd_optax._streaming.best_of import best_of
 from pfmd_optax._streaming.kalman import kalman
 from pfmd_optax._streaming.streaming import streaming
-from pfmd_optax._upgrade import upgrade
+from pfmd_optax._wrappers.add import add
+from pfmd_optax._wrappers.average import average, averaged_params
+from pfmd_optax._wrappers.constrain import constrain
+from pfmd_optax._wrappers.grid import grid
+from pfmd_optax._wrappers.incremental import incremental
 
 __version__ = "0.5.0.dev0"
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,8 @@ import optax
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
-from pfmd_optax._recipes.legacy import RateState, TunedState, TunerState
-from pfmd_optax._recipes.tuned import SearchState
+from pfmd_optax._heuristics.tuned import TunedState
 from pfmd_optax._streaming.best_of import BestOfState
-
-_TunedState = SearchState | RateState | TunerState | TunedState
 
 
 class Diagnostics(NamedTuple):
@@ -73,12 +70,9 @@ def _over_members(runs: int, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.max(x, tuple(range(runs, jnp.ndim(x)))), tree)
 
 
-def _rates(state: _TunedState) -> tuple[jax.Array, Tree]:
+def _rates(state: TunedState) -> tuple[jax.Array, Tree]:
     """The median rate and the tree of rates. The state may have leading axes."""
     offset = state.base.offset
-    if isinstance(state, (TunerState, TunedState)):
-        rate = jnp.asarray((state.search if isinstance(state, TunerState) else state).rate)
-        return rate, jax.tree.map(lambda _: rate, offset)
     rates = jnp.asarray(state.rates.of_leaves)
     sizes = [float(jnp.size(x)) for x in jax.tree.leaves(offset)]
     weights = jnp.array(sizes or [1.0]) * (state.rates.age > 0)
@@ -129,6 +123,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
         2 1 1
     """
     state = trees.unwrap(state)
+    trees.require_current(state)
     pipelines = list(trees.find(state, PipelineState))
     outer = [pipeline.record for pipeline in pipelines]
     if not outer:
@@ -138,7 +133,7 @@ def diagnostics(state: optax.OptState) -> Diagnostics:
     for pipeline in pipelines:
         largest = functools.partial(_over_members, jnp.ndim(pipeline.record.steps))
         every += [largest(x.record) for x in trees.find_all(pipeline, PipelineState)]
-        rates += [largest(_rates(x)) for x in trees.find(pipeline, get_args(_TunedState))]
+        rates += [largest(_rates(x)) for x in trees.find(pipeline, TunedState)]
     return Diagnostics(
         steps=_fold(jnp.maximum, outer, "steps"),
         clipped=_fold(jnp.maximum, every, "clipped"),

@@ -125,15 +125,15 @@ CATALOG = {
     "kalman": lambda g: with_loss(pfmd.kalman(1e-3), g),
     "streaming": lambda g: with_loss(pfmd.streaming(), g),
 }
-RECIPES = ["adaptive", "tracking", "tuned"]
+HEURISTICS = ["adaptive", "tracking", "tuned"]
 FILTERS = ["kalman", "streaming"]  # They keep a matrix, so their parameters are not split.
 WITH_LOSS = ["best_of", *FILTERS]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
 NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
 
 # For tests of the adapter, one of each kind of learner that it tells apart: a pipeline, an
-# ensemble, a wrapper of Optax's, one without `params`, the recipes, and one with a loss.
-_KINDS = ["scale_free", "dynamic", "leash", "incremental", *RECIPES, "best_of"]
+# ensemble, a wrapper of Optax's, one without `params`, the heuristics, and one with a loss.
+_KINDS = ["scale_free", "dynamic", "leash", "incremental", *HEURISTICS, "best_of"]
 _QUICK = {"scale_free", "dynamic"}  # `make test-slow` runs the others.
 
 
@@ -151,7 +151,7 @@ each = _over(CATALOG)
 each_part = _over(CATALOG, without=["streaming"])
 each_split = _over(CATALOG, without=FILTERS)
 each_kind = _over(_KINDS)
-each_recipe = pytest.mark.parametrize("name", RECIPES)
+each_heuristic = pytest.mark.parametrize("name", HEURISTICS)
 
 
 def build(name, lipschitz=4.0, **options):

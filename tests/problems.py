@@ -1,4 +1,4 @@
-"""Small seeded problems on which a recipe once lost a run."""
+"""Small seeded problems on which a heuristic once lost a run."""
 
 import itertools
 

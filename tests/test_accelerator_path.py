@@ -15,7 +15,7 @@ import pfmd_optax as pfmd
 from benchmarks import programs
 from pfmd_optax._core.numerics import Sum, divide
 from tests.accelerator import accelerator, with_subnormals
-from tests.catalog import CATALOG, FILTERS, build, each, each_part, each_recipe
+from tests.catalog import CATALOG, FILTERS, build, each, each_heuristic, each_part
 from tests.helpers import all_finite, compiled, feed, flat, step
 
 pytestmark = pytest.mark.slow
@@ -37,7 +37,7 @@ def noise(steps):
 
 
 def rough():
-    """Zeros, a spike, one NaN, and then enough infinities for a recipe to retreat."""
+    """Zeros, a spike, one NaN, and then enough infinities for a heuristic to retreat."""
     gradients = noise(60)
     gradients[:2], gradients[10], gradients[20, 0] = 0, 0, 1e6
     gradients[30, 1], gradients[40:45, 13] = np.nan, np.inf
@@ -151,7 +151,7 @@ def test_a_length_from_the_angle_does_not_drift():
     np.testing.assert_allclose(path, expected, atol=1e-4 * np.abs(expected).max())
 
 
-@each_recipe
+@each_heuristic
 def test_the_same_iterates_if_steps_are_skipped_under_a_constraint(name):
     gradients = np.random.default_rng(0).normal([1, 1, -0.2], 0.3, (90, 3)).astype("f")
     gradients[30::3] = np.nan

@@ -10,7 +10,7 @@ import pytest
 
 import pfmd_optax as pfmd
 from tests import problems
-from tests.catalog import RECIPES, build, each_kind, each_recipe
+from tests.catalog import HEURISTICS, build, each_heuristic, each_kind
 from tests.helpers import descend, feed, step
 
 pytestmark = pytest.mark.slow
@@ -38,13 +38,13 @@ def test_without_params_the_updates_are_the_increments(name):
     assert (seen[-1] < 0).all()
 
 
-@pytest.mark.parametrize("name", ["static", *RECIPES])
+@pytest.mark.parametrize("name", ["static", *HEURISTICS])
 def test_without_params_bfloat16_still_follows_float32(name):
     found, _ = descend(blind(build(name)), jnp.ones(2, jnp.bfloat16), 2000)
     np.testing.assert_allclose(np.float32(found), 3, atol=2**-6)
 
 
-@pytest.mark.parametrize("name", [*RECIPES, "incremental", "average"])
+@pytest.mark.parametrize("name", [*HEURISTICS, "incremental", "average"])
 def test_an_edit_stays(name):
     optimizer = pfmd.average(PLAIN["adaptive"]) if name == "average" else build(name)
     params, state = descend(optimizer, jnp.ones(3), 8)
@@ -57,9 +57,9 @@ def test_an_edit_stays(name):
         np.testing.assert_allclose(pfmd.averaged_params(after), mean, rtol=1e-5)
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize("wrap", [pfmd.average, pfmd.clip_to_hints])
-def test_wrappers_that_play_a_recipe_s_iterate_keep_edits_and_leave_nan(name, wrap):
+def test_wrappers_that_play_a_heuristic_s_iterate_keep_edits_and_leave_nan(name, wrap):
     optimizer = wrap(PLAIN[name])
     params, state = descend(optimizer, jnp.ones(3), 4)
     train = jax.jit(functools.partial(step, optimizer))
@@ -87,7 +87,7 @@ def test_an_edit_does_not_jolt_the_other_weights_of_adaptive(kept):
     assert np.linalg.norm(updates) < 0.05 * np.linalg.norm(run.params)
 
 
-@each_recipe
+@each_heuristic
 def test_an_edit_of_an_idle_leaf_stays_exactly(name):
     params, state = [jnp.ones(2), jnp.ones(2)], build(name).init([jnp.ones(2)] * 2)
     train = jax.jit(lambda p, s: step(build(name), p, s, [p[0] - 3, 0 * p[1]]))
@@ -96,7 +96,7 @@ def test_an_edit_of_an_idle_leaf_stays_exactly(name):
     assert (params[1] == 7).all() and (params[0] > 2).all()
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_a_held_coordinate_gathers_no_speed(name, dtype):
     """Its gradient lasts for 3,000 steps, and then it is let go."""
@@ -123,24 +123,24 @@ def test_tuned_finds_its_rate_when_nearly_all_is_frozen_after_it():
     np.testing.assert_allclose(free, 3, atol=0.01)
 
 
-@each_recipe
+@each_heuristic
 def test_a_freeze_after_is_as_good_as_a_freeze_before(name):
-    recipe = problems.tuned_adam(3000) if name == "tuned" else PLAIN[name]
+    heuristic = problems.tuned_adam(3000) if name == "tuned" else PLAIN[name]
     freeze = optax.freeze([True, False, False])
     before, after = (
         problems.small_net(optax.chain(*links))
-        for links in [(freeze, recipe), (recipe, freeze)]
+        for links in [(freeze, heuristic), (heuristic, freeze)]
     )
     assert after < 1.25 * before
 
 
-@each_recipe
+@each_heuristic
 def test_a_projection_after_is_as_good_as_constrain_or_adam(name):
-    recipe = problems.tuned_adam(3000) if name == "tuned" else PLAIN[name]
+    heuristic = problems.tuned_adam(3000) if name == "tuned" else PLAIN[name]
     inside = pfmd.constrain(
-        recipe, optax.projections.projection_non_negative, norm="coordinate"
+        heuristic, optax.projections.projection_non_negative, norm="coordinate"
     )
-    after = optax.chain(recipe, optax.keep_params_nonnegative())
+    after = optax.chain(heuristic, optax.keep_params_nonnegative())
     excess = problems.non_negative_least_squares
     adam = optax.chain(optax.adam(1e-2), optax.keep_params_nonnegative())
     assert excess(after) < 1.5 * max(excess(inside), excess(adam))
@@ -176,7 +176,7 @@ def _barrier(name):
     )
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize(("start", "optimum"), [(5.0, 0.05), (100.0, 0.5), (1e-2, 1e-3)])
 def test_finds_its_way_back_from_nan(name, start, optimum):
     run = _barrier(name)(jnp.array([start, 1.0]), jnp.array([optimum, 2.0]))
@@ -184,7 +184,7 @@ def test_finds_its_way_back_from_nan(name, start, optimum):
     np.testing.assert_allclose(run.params, [optimum, 2.0], rtol=0.1)
 
 
-@each_recipe
+@each_heuristic
 def test_a_long_gap_in_the_data_does_not_undo_the_run(name):
     targets = np.random.default_rng(0).normal(3, 0.3, (1500, 1)).astype(np.float32)
     targets[1000:1200] = np.nan

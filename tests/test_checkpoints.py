@@ -13,7 +13,7 @@ import orbax.checkpoint
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import CATALOG, RECIPES, build
+from tests.catalog import CATALOG, HEURISTICS, build
 from tests.checkpointing import HALF, RELEASED, advance, file_name, fresh
 from tests.helpers import descend, step
 
@@ -35,8 +35,8 @@ NAMES = {file_name(name): name for name in CATALOG}
 FILES = sorted(RELEASED.glob("*/*.msgpack"))
 AMPLIFIED = ["tracking", "tuned"]  # Their states of 0.3.0 hold a factor on the updates.
 SAME_RULE = [("adaptive", "0.2.0"), ("tracking", "0.4.0")]
-OLD_RECIPES = [
-    *itertools.product(RECIPES, ["0.1.0", "0.2.0"]),
+OLD_HEURISTICS = [
+    *itertools.product(HEURISTICS, ["0.1.0", "0.2.0"]),
     *itertools.product(AMPLIFIED, ["0.3.0"]),
     ("tracking", "0.4.0"),
 ]
@@ -52,7 +52,7 @@ def test_this_version_has_a_checkpoint_of_every_constructor():
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_a_released_checkpoint_opens_whole_and_continues(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
-    grown = (name, file.parent.name) in OLD_RECIPES
+    grown = (name, file.parent.name) in OLD_HEURISTICS
     upgraded = pfmd.upgrade(saved["run"])
     run = flax.serialization.from_state_dict(fresh(name), upgraded)
     unpickled = pfmd.upgrade(pickle.loads(file.with_suffix(".pickle").read_bytes()))
@@ -69,27 +69,41 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
 
-def old_recipe(name, version="0.1.0"):
+def old_heuristic(name, version="0.1.0"):
     return pickle.loads((RELEASED / version / f"{name}.pickle").read_bytes())
 
 
-each_old_recipe = pytest.mark.parametrize(("name", "version"), OLD_RECIPES)
+each_old_heuristic = pytest.mark.parametrize(("name", "version"), OLD_HEURISTICS)
 
 
-@each_old_recipe
-def test_without_upgrade_an_old_pickle_runs_or_asks_for_it(name, version):
-    params, state = old_recipe(name, version)
-    train = jax.jit(lambda s: step(build(name), params, s, optax.tree.ones_like(params))[0])
-    if (name, version) != ("adaptive", "0.2.0"):
-        with pytest.raises((AttributeError, ValueError), match=r"pfmd\.upgrade"):
-            train(state)
-    else:
-        chex.assert_trees_all_close(train(state), train(pfmd.upgrade(state)), rtol=1e-6)
+@each_old_heuristic
+def test_without_upgrade_an_old_pickle_asks_for_it(name, version):
+    params, state = old_heuristic(name, version)
+    for use in pfmd.diagnostics, lambda x: build(name).update(params, x, params):
+        with pytest.raises(ValueError, match=r"pfmd\.upgrade"):
+            use(state)
 
 
-@each_old_recipe
+def test_a_pickle_that_a_later_release_saved_again_without_upgrade():
+    """Such a state has None for the fields that it lacked."""
+    _, old = old_heuristic("adaptive", "0.2.0")
+    again = sys.modules["pfmd_optax._recipes.adaptive"].ConvexState(
+        *old.learner, *[None] * 3
+    )
+    chex.assert_trees_all_equal(pfmd.upgrade(again), pfmd.upgrade(old.learner))
+    as_dictionary = flax.serialization.to_state_dict(old.learner) | {"amplifier": None}
+    assert pfmd.upgrade(as_dictionary)["amplifier"]["doublings"] == 0
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    script = "import pickle, sys; [pickle.load(open(x, 'rb')) for x in sys.argv[1:]]"
+    files = [RELEASED / "0.1.0" / "scale_free.pickle", *RELEASED.glob("*/*.pickle")]
+    subprocess.run([sys.executable, "-c", script, *files], check=True)
+
+
+@each_old_heuristic
 def test_upgrade_of_a_state_stacked_over_seeds(name, version):
-    _, old = old_recipe(name, version)
+    _, old = old_heuristic(name, version)
     other = jax.tree.map(lambda x: 2 * x, old)
 
     def stack(*states):
@@ -102,9 +116,9 @@ def test_upgrade_of_a_state_stacked_over_seeds(name, version):
 
 
 @pytest.mark.slow
-@each_old_recipe
+@each_old_heuristic
 def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path, nnx):
-    params, old = old_recipe(name, version)
+    params, old = old_heuristic(name, version)
 
     def trainer(state=None):
         model = nnx.Dict({k: nnx.Param(jnp.asarray(v)) for k, v in params.items()})
@@ -136,7 +150,7 @@ def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path, nnx
     assert pfmd.diagnostics(new.opt_state).steps == HALF + 1
 
 
-@each_old_recipe
+@each_old_heuristic
 def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version):
     def as_orbax_restores_it(state):
         def nest(x):
@@ -145,21 +159,24 @@ def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version)
         state = jax.tree.map(nest, state, is_leaf=lambda x: isinstance(x, dict))
         return jax.tree.map(lambda x: {"value": x}, flax.serialization.to_state_dict(state))
 
-    _, old = old_recipe(name, version)
+    _, old = old_heuristic(name, version)
     found, wanted = pfmd.upgrade(as_orbax_restores_it(old)), pfmd.upgrade(old)
     chex.assert_trees_all_close(found, as_orbax_restores_it(wanted), rtol=1e-6)
 
 
 @pytest.mark.slow
-@each_old_recipe
-def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
-    params, old = old_recipe(name, version)
+@each_old_heuristic
+def test_an_upgraded_heuristic_goes_on_with_no_jump(name, version):
+    params, old = old_heuristic(name, version)
     state, optimizer = pfmd.upgrade(old), build(name)
     offset = optimizer.learner.blocks.value(optimizer.learner.iterate(state.learner))
     chex.assert_trees_all_close(optax.tree.add(state.start, offset), params, atol=1e-5)
-    assert pfmd.diagnostics(state) == pfmd.diagnostics(old)
+    assert state.record == old.record
     if name == "tuned":
         chex.assert_trees_all_equal(state.learner.base, old.learner.base)
+        found = {"0.1.0": lambda x: x.rate, "0.2.0": lambda x: x.search.rate}
+        rates = found.get(version, lambda x: x.rates.of_leaves)(old.learner)
+        np.testing.assert_allclose(state.learner.rates.of_leaves, rates)
 
     saved = flax.serialization.msgpack_restore(
         (RELEASED / version / f"{name}.msgpack").read_bytes()
@@ -179,9 +196,9 @@ def test_an_upgraded_recipe_goes_on_with_no_jump(name, version):
 
 
 @pytest.mark.slow
-@each_old_recipe
-def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
-    params, old = old_recipe(name, version)
+@each_old_heuristic
+def test_an_upgraded_heuristic_converges_with_a_factor_after_it(name, version):
+    params, old = old_heuristic(name, version)
     state = pfmd.upgrade(old), optax.EmptyState()
     update = optax.chain(build(name), optax.scale(0.5)).update
     found, _ = descend(optax.GradientTransformation(lambda _: state, update), params, 1900)
@@ -193,7 +210,7 @@ def test_an_upgraded_recipe_converges_with_a_factor_after_it(name, version):
 @pytest.mark.parametrize("doublings", [-3, 6])
 def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
     """In 0.3.0 it took the steps of a run with no factor."""
-    old_params, old = old_recipe(name, "0.3.0")
+    old_params, old = old_heuristic(name, "0.3.0")
     noise = np.random.default_rng(0).normal(size=(1500, 7)).astype("f")
 
     def run(optimizer, carry, noise):
@@ -222,7 +239,7 @@ def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
 
 
 def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):
-    params, old = old_recipe("tuned")
+    params, old = old_heuristic("tuned")
     optimizer = optax.chain(optax.clip(1.0), optax.masked(build("tuned"), True))
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(

@@ -15,8 +15,8 @@ import pfmd_optax as pfmd
 from tests.catalog import (
     CATALOG,
     FILTERS,
+    HEURISTICS,
     NOT_GLOBAL,
-    RECIPES,
     WITH_LOSS,
     build,
     each,
@@ -146,7 +146,11 @@ def test_the_derivative_in_the_parameters(float64, name):
     differences = [(moved(x + e) - moved(x - e)) / (2 * h) for e in h * jnp.eye(3)]
     slopes = jax.jit(jax.jacrev(moved))(x)
     np.testing.assert_allclose(slopes.T, differences, rtol=1e-4, atol=1e-6)
-    if name not in [*RECIPES, "incremental", *WITH_LOSS]:  # The tether closes 2% of a gap.
+    if name not in [
+        *HEURISTICS,
+        "incremental",
+        *WITH_LOSS,
+    ]:  # The tether closes 2% of a gap.
         np.testing.assert_allclose(jnp.diag(slopes), [0.98, 0.98, 1], rtol=1e-6)
     else:
         assert (jnp.diag(slopes) > 0.9).all() or name in WITH_LOSS
@@ -219,7 +223,7 @@ def test_complex_leaves(name):
     )
     assert all(x.shape[-1:] == (2,) for x in jax.tree.leaves(state) if jnp.iscomplexobj(x))
     assert real.dtype == jnp.float32 and (joined[-1].imag < 1).all()
-    if name not in NOT_GLOBAL + RECIPES:
+    if name not in NOT_GLOBAL + HEURISTICS:
         split, _ = feed(optimizer, (jnp.ones(2),) * 3, tuple(gradients))
         np.testing.assert_allclose([real, joined.real, joined.imag], split, atol=1e-5)
 

@@ -43,7 +43,7 @@ GRIDS = {
     "a list of pairs": (lambda x: adam(*x), PAIRS, PAIRS),
     "integers": (lambda x: pfmd.scale_free(epsilon=x), range(50, 52), [50, 51]),
     "one value": (lambda x: pfmd.proven(epsilon=x), [0.5], [0.5]),
-    "a recipe": (lambda x: pfmd.tuned(optax.adam(1.0), first_rate=x), (1e-3,), [1e-3]),
+    "a heuristic": (lambda x: pfmd.tuned(optax.adam(1.0), first_rate=x), (1e-3,), [1e-3]),
     "many values": (optax.sgd, np.linspace(0, 0.01, 40), np.linspace(0, 0.01, 40)),
 }
 

@@ -1,4 +1,4 @@
-"""Runs that a recipe must not lose. More are in tests/clients."""
+"""Runs that a heuristic must not lose. More are in tests/clients."""
 
 import jax
 import jax.numpy as jnp

@@ -40,7 +40,7 @@ def parse(lines):
 
 
 FILES = sorted((pathlib.Path(__file__).parent / "checkpoints").glob("*/interface.txt"))
-# A recipe's default is part of its rule, which may improve. None stands for the same ε.
+# A heuristic's default is part of its rule, which may improve. None stands for the same ε.
 IMPROVED = {
     ("tuned", "first_rate=1e-06"): "first_rate=0.0001",
     ("proven", "epsilon=0.03"): "epsilon=None",

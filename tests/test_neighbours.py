@@ -1,4 +1,4 @@
-"""A recipe can take Adam's place in any chain: where Adam converges, so does the recipe."""
+"""A heuristic can take Adam's place in any chain: where Adam converges, so does it."""
 
 import functools
 
@@ -10,7 +10,7 @@ import pytest
 from optax import contrib
 
 import pfmd_optax as pfmd
-from tests.catalog import each_recipe
+from tests.catalog import each_heuristic
 from tests.helpers import descend, feed
 from tests.problems import regression, squared
 
@@ -36,7 +36,7 @@ def project(projection):
 
 
 def after(transformation, rate=0.03):
-    """`make(rate, b1)` builds Adam at that rate, or a recipe, which ignores it."""
+    """`make(rate, b1)` builds Adam at that rate, or a heuristic, which ignores it."""
     return lambda make: optax.chain(make(rate, 0.9), transformation)
 
 
@@ -101,9 +101,9 @@ def losses(chain, name):
     return np.array([run(*jax.tree.map(np.float32, x)) for x in problems()]).T
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize("chain", CHAINS)
-def test_where_adam_converges_a_recipe_does(chain, name):
+def test_where_adam_converges_a_heuristic_does(chain, name):
     (first, adam), (_, ours) = losses(chain, "adam"), losses(chain, name)
     # The noise leaves a loss of 0.125, and a constraint leaves more.
     assert (adam < (0.7 * first if chain in CONSTRAINED else 0.2)).all()
@@ -132,26 +132,26 @@ def test_a_regression_converges_under_a_later_factor(optimizer, start):
     assert run.losses[-1000:].mean() < 0.02
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize("wait", [32, 100, 150, 275, 1000])
 def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
     """`apply_every` sums them, and a schedule of 0 drops them."""
     gate = optax.scale_by_schedule(lambda t: t >= wait)
     later = optax.apply_every(wait) if wait < 100 else gate
-    gradients, recipe = jnp.ones((wait + 1, 3)), OPTIMIZERS[name](None, 0.9)
-    path, _ = feed(optax.chain(recipe, later), jnp.ones(3), gradients)
-    first_step = 1 - feed(recipe, jnp.ones(3), gradients[:1])[0]
+    gradients, heuristic = jnp.ones((wait + 1, 3)), OPTIMIZERS[name](None, 0.9)
+    path, _ = feed(optax.chain(heuristic, later), jnp.ones(3), gradients)
+    first_step = 1 - feed(heuristic, jnp.ones(3), gradients[:1])[0]
     assert 0 < (1 - path).max() < 2 * first_step.max() * (wait if wait < 100 else 1)
 
 
-@each_recipe
+@each_heuristic
 def test_a_small_factor_converges_even_if_all_updates_were_blocked_for_long(name):
     later = optax.scale_by_schedule(lambda t: 0.01 * (t >= 1000))
     found, _ = descend(optax.chain(OPTIMIZERS[name](None, 0.9), later), jnp.ones(3), 2000)
     np.testing.assert_allclose(found, 3, atol=0.01)
 
 
-@each_recipe
+@each_heuristic
 @pytest.mark.parametrize("factor", [0.01, 4])
 def test_first_steps_that_round_to_nothing_do_not_stall_the_run(name, factor):
     optimizer = optax.chain(OPTIMIZERS[name](None, 0.9), optax.scale(factor))

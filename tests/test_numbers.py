@@ -12,7 +12,7 @@ import pytest
 import pfmd_optax as pfmd
 from tests.catalog import (
     FILTERS,
-    RECIPES,
+    HEURISTICS,
     WITH_LOSS,
     build,
     each,
@@ -71,7 +71,7 @@ class TestNumbers:
             assert pfmd.diagnostics(state).skipped == 1
         else:
             assert pfmd.diagnostics(state).clipped > clean or name == "leash"
-        if name in RECIPES:
+        if name in HEURISTICS:
             np.testing.assert_allclose(path[-1], run(name)[0][-1], atol=0.05)
 
     @pytest.mark.parametrize("scale", [1e-25, 1e25])

@@ -21,7 +21,7 @@ from pfmd_optax._core.backend import traced_once
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import ALL_EXTRAS, STRUCTURE, Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
-from pfmd_optax._core.record import Record  # Pickles of 0.1.0 look for it here.
+from pfmd_optax._core.record import Record
 from pfmd_optax._core.tether import Tether
 
 
@@ -89,6 +89,7 @@ def adapt(learner: Learner) -> optax.GradientTransformationExtraArgs:
 def _call(
     learner: Learner, updates: Tree, state: Any, params: Tree, extra: dict[str, Any]
 ) -> tuple[Tree, PipelineState]:
+    trees.require_current(state)
     gradient = trees.align("gradients", updates, state.start)
     if params is not None:
         params = trees.align("params", params, state.start, allow_more=True)

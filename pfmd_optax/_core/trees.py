@@ -1,5 +1,6 @@
 """Checks and searches of the trees that users hand in."""
 
+import abc
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -7,6 +8,18 @@ import jax
 import jax.numpy as jnp
 
 from pfmd_optax._core.numerics import Tree
+
+
+class Outdated(abc.ABC):  # noqa: B024
+    """The states that only `upgrade` can read are registered as subclasses of this."""
+
+
+def require_current(state: Tree) -> None:
+    if any(find(state, Outdated)):
+        raise ValueError(
+            "`state` was saved in an earlier format. Convert it first: "
+            "`state = pfmd.upgrade(state)`."
+        )
 
 
 def _is_sparse(node: Any) -> bool:

@@ -11,9 +11,9 @@ from pfmd_optax._core.backend import when
 from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, divide, geometric_mean, is_measured, log_terms
+from pfmd_optax._core.wrapper import PassThrough
 from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import next_hint
-from pfmd_optax._reductions.wrapper import PassThrough
 
 
 class CapitalState(NamedTuple):

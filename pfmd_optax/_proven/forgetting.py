@@ -19,7 +19,7 @@ from pfmd_optax._core.penalties import Penalty
 from pfmd_optax._core.regularizers import entropic
 from pfmd_optax._proven.betting import Betting
 from pfmd_optax._proven.hints import KeepHints, in_units, rescaling
-from pfmd_optax._reductions.add import Add
+from pfmd_optax._wrappers.add import Add
 
 EPSILON = 1.0
 DECAYS = (0.0, 0.125, 0.25, 0.375, 0.5)

@@ -12,7 +12,7 @@ from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.hints import read_hint
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import divide
-from pfmd_optax._reductions.clipping import ClippingState, ClipToHints
+from pfmd_optax._paper.clipping import ClippingState, ClipToHints
 
 GROWTH = 4.0  # The most that a hint rises in a round.
 FIRST = 16.0  # The first hint is at most this many times the second gradient.

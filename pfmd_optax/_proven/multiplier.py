@@ -9,9 +9,9 @@ from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, max_radius, product, reach, saturate
+from pfmd_optax._core.wrapper import Wrapper
 from pfmd_optax._proven.betting import Betting, BettingState
 from pfmd_optax._proven.hints import KeepHints
-from pfmd_optax._reductions.wrapper import Wrapper
 
 EPSILON = 10.0
 

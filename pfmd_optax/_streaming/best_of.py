@@ -24,8 +24,8 @@ from pfmd_optax._core.learner import (
     Report,
 )
 from pfmd_optax._core.numerics import Tree, real_dtype
-from pfmd_optax._reductions.grid import Grid, Stacked, as_member
 from pfmd_optax._streaming import hedge
+from pfmd_optax._wrappers.grid import Grid, Stacked, as_member
 
 _NO_LOSS = (
     "`best_of` and `streaming` need the loss as a function of the parameters. Write "

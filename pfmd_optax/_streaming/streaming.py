@@ -2,11 +2,11 @@
 
 import optax
 
+from pfmd_optax._heuristics.adaptive import adaptive
 from pfmd_optax._proven.proven import proven
-from pfmd_optax._recipes.adaptive import adaptive
-from pfmd_optax._reductions.grid import grid
 from pfmd_optax._streaming.best_of import best_of
 from pfmd_optax._streaming.kalman import kalman
+from pfmd_optax._wrappers.grid import grid
 
 _DRIFTS = 0.0, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0
 _FILTER_PRIOR = 0.01  # A filter's first steps are bold, so it must earn its weight.

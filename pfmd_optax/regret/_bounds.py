@@ -12,8 +12,8 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
 from pfmd_optax._core.regularizers import dynamic_alpha, static_alpha
-from pfmd_optax._learners.dynamic import step_sizes
-from pfmd_optax._learners.hinted import hinted_alpha
+from pfmd_optax._paper.dynamic import step_sizes
+from pfmd_optax._paper.hinted import hinted_alpha
 from pfmd_optax.regret._play import norm, path_length
 
 

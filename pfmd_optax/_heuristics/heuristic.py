@@ -1,7 +1,7 @@
-"""What the recipes share. None of this is in the paper.
+"""What the heuristics share. None of this is in the paper.
 
-A recipe has no regret bound to keep. So it clips outliers, steps back from parameters whose
-gradients are not finite, and follows changes that others make to the parameters.
+A heuristic has no regret bound to keep. So it clips outliers, steps back from parameters
+whose gradients are not finite, and follows changes that others make to the parameters.
 """
 
 import abc
@@ -20,8 +20,8 @@ GROWTH = 2.0  # The most that one gradient can multiply the largest norm by.
 _PATIENCE = 3  # Fewer skips in a row are taken for bad data.
 
 
-class Recipe(Learner):
-    """A heuristic learner. Its state is a NamedTuple with these fields among others:
+class Heuristic(Learner):
+    """A learner whose state is a NamedTuple with these fields among others:
 
     - `hint`, the largest norm of a clipped gradient, negated until there are two.
     - `skips`, the number of steps in a row that were skipped.
@@ -53,7 +53,7 @@ class Recipe(Learner):
     def advance(
         self, state: Any, gradient: Vector, hint: jax.Array, context: Context
     ) -> Any:
-        """The recipe's rule, given the clipped gradient and the new largest norm."""
+        """The heuristic's rule, given the clipped gradient and the new largest norm."""
 
     @abc.abstractmethod
     def retreat(self, state: Any, attempt: jax.Array, context: Context) -> Any:

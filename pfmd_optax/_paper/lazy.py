@@ -14,7 +14,7 @@ from pfmd_optax._core.blocks import AxisName, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, real_dtype, saturate
-from pfmd_optax._reductions.wrapper import Wrapper
+from pfmd_optax._core.wrapper import Wrapper
 
 
 class LazyState(NamedTuple):

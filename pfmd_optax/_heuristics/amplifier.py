@@ -39,12 +39,6 @@ def begin(zero: jax.Array) -> Amplifier:
     return Amplifier(*(jnp.zeros_like(zero) for _ in Amplifier._fields))
 
 
-def resumed(has_moved: jax.Array, like: jax.Array) -> Amplifier:
-    """The amplifier of an upgraded state. Its distance is measured at the first gap."""
-    near = has_moved * jnp.full_like(like, jnp.finfo(like.dtype).tiny)
-    return Amplifier(jnp.zeros_like(like), near, jnp.copy(near))
-
-
 class _Amplified(Adapted):
     def around(self, wrapper: Learner) -> optax.GradientTransformationExtraArgs:
         return amplified(wrapper)
@@ -56,10 +50,9 @@ def amplified(learner: Learner) -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         updates, state = plain.update(updates, state, params, **extra)
-        found = next(trees.find(state, Amplifier), None)
-        if params is None or found is None:
+        if params is None:
             return updates, state
-        factor = jnp.exp2(found.doublings)
+        factor = jnp.exp2(next(trees.find(state, Amplifier)).doublings)
         return jax.tree.map(lambda x: moves.as_update(factor * x, True, x), updates), state
 
     transformation = _Amplified(plain.init, update)
@@ -67,13 +60,13 @@ def amplified(learner: Learner) -> optax.GradientTransformationExtraArgs:
     return transformation
 
 
-def is_waiting(state: Amplifier | None) -> jax.Array | bool:
+def is_waiting(state: Amplifier) -> jax.Array:
     """Whether the parameters have yet to move the way that was planned."""
-    return state is not None and state.distance == 0
+    return state.distance == 0
 
 
-def mean_distance(state: Amplifier | None, params: Tree) -> jax.Array | float:
-    return 0.0 if state is None else state.distance / float(max(optax.tree.size(params), 1))
+def mean_distance(state: Amplifier, params: Tree) -> jax.Array:
+    return state.distance / float(max(optax.tree.size(params), 1))
 
 
 def terms(
@@ -84,12 +77,8 @@ def terms(
     return [jnp.where(param != start, x, 0) for x in (abs(planned), real)]
 
 
-def update(
-    state: Amplifier | None, planned: jax.Array, real: jax.Array
-) -> Amplifier | None:
+def update(state: Amplifier, planned: jax.Array, real: jax.Array) -> Amplifier:
     """The amplifier, given the planned and the real distance from the start."""
-    if state is None:
-        return None
     log2_factor, before, farthest = state
     planned, real = jax.lax.stop_gradient((planned, real))
     ratio = jnp.where(planned == real, 1, divide(real - before, planned - before))

@@ -1,4 +1,4 @@
-"""Gaps: how far the parameters are from where a recipe's last update should have put them.
+"""Gaps: how far the parameters are from where the last update should have put them.
 
 They come from a later transformation in the chain, or from the user's own edits.
 """

@@ -1,4 +1,4 @@
-"""Running sizes, which the recipes divide by."""
+"""Running sizes, which the heuristics divide by."""
 
 import jax
 import jax.numpy as jnp

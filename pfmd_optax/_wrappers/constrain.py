@@ -14,8 +14,8 @@ from pfmd_optax._core.blocks import AxisName, Norm, Vector, unmeasured
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import STRUCTURE, Context, Report
 from pfmd_optax._core.numerics import Tree, divide, where_finite
-from pfmd_optax._reductions.surrogate import surrogate
-from pfmd_optax._reductions.wrapper import Wrapper
+from pfmd_optax._core.wrapper import Wrapper
+from pfmd_optax._paper.surrogate import surrogate
 
 _MOVE = 1 / 16  # Of a point's size. A longer move would reach the boundary more often.
 _LEAST_SIZE = 1e-10

@@ -1,4 +1,4 @@
-"""The recipe for convex models."""
+"""The heuristic for convex models."""
 
 import dataclasses
 import functools
@@ -23,13 +23,12 @@ from pfmd_optax._core.numerics import (
     root,
     square,
 )
-from pfmd_optax._recipes import amplifier, damping, gaps
-from pfmd_optax._recipes.amplifier import Amplifier
-from pfmd_optax._recipes.damping import Damping
-from pfmd_optax._recipes.gaps import Correction
-from pfmd_optax._recipes.legacy import AdaptiveState as AdaptiveState  # For pickles.
-from pfmd_optax._recipes.recipe import Recipe, undone
-from pfmd_optax._recipes.scales import next_spread
+from pfmd_optax._heuristics import amplifier, damping, gaps
+from pfmd_optax._heuristics.amplifier import Amplifier
+from pfmd_optax._heuristics.damping import Damping
+from pfmd_optax._heuristics.gaps import Correction
+from pfmd_optax._heuristics.heuristic import Heuristic, undone
+from pfmd_optax._heuristics.scales import next_spread
 
 _K = 3.0  # As in `static`.
 _ALPHA = 0.08
@@ -45,7 +44,7 @@ _LONG_UPDATE = 16.0  # Few entries of an update are this many times the mean off
 _DECAY = 0.0012  # This much of a gap, as a share of the parameter, may be weight decay.
 
 
-class ConvexState(NamedTuple):
+class AdaptiveState(NamedTuple):
     """The state of `adaptive`, for weighted gradients in units of the largest norm.
 
     Attributes:
@@ -70,9 +69,9 @@ class ConvexState(NamedTuple):
     hint: jax.Array
     rounds: jax.Array
     skips: jax.Array
-    amplifier: Amplifier | None = None
-    lost: jax.Array | None = None
-    squares: jax.Array | None = None
+    amplifier: Amplifier
+    lost: jax.Array
+    squares: jax.Array
 
 
 def shared_alpha(evidence: jax.Array) -> jax.Array:
@@ -101,7 +100,7 @@ def _offset(
     return jnp.sign(dual) * jnp.minimum(size, max_radius(r.dtype))
 
 
-def _offsets(state: ConvexState) -> Tree:
+def _offsets(state: AdaptiveState) -> Tree:
     alpha = shared_alpha(state.evidence)
     return jax.tree.map(
         traced_once(lambda x, r: _offset(x, r, state.typical, alpha)),
@@ -110,7 +109,7 @@ def _offsets(state: ConvexState) -> Tree:
     )
 
 
-def _typical_dual(state: ConvexState) -> jax.Array:
+def _typical_dual(state: AdaptiveState) -> jax.Array:
     return root(state.evidence) * state.typical
 
 
@@ -134,9 +133,9 @@ def _settled(evidence: jax.Array, ratio: jax.Array, slope: jax.Array) -> jax.Arr
     return evidence * jnp.exp(change)
 
 
-def _expected_loss(state: ConvexState) -> ArrayLike:
+def _expected_loss(state: AdaptiveState) -> jax.Array:
     """How much of the next rise in `evidence` a constraint is expected to undo."""
-    return 0.0 if state.lost is None else jnp.maximum(state.lost, 0)
+    return jnp.maximum(state.lost, 0)
 
 
 def _rescaled(
@@ -157,14 +156,12 @@ def _rescaled(
     return dual * share ** (1 / _elasticity(divide(abs(dual), r)))
 
 
-def _rare_headroom(squares: jax.Array | None, rounds: jax.Array) -> ArrayLike:
+def _rare_headroom(squares: jax.Array, rounds: jax.Array) -> jax.Array:
     """The least V/g² of a rare feature: about half the largest ‖g‖² over the mean one.
 
     Few of its values have been seen. If the data has heavy tails the next may be far
     larger, and a weight that chance has made would then cost dearly.
     """
-    if squares is None:
-        return _HEADROOM
     tails = divide(rounds.astype(squares.dtype) + _WARY_ROUNDS, 2 * squares)
     return jnp.clip(tails, _HEADROOM, _RARE_HEADROOM)
 
@@ -175,11 +172,11 @@ def _log_terms(r: jax.Array) -> list[jax.Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Adaptive(Recipe):
+class _Adaptive(Heuristic):
     blocks: Blocks
 
-    def init(self, start: Tree) -> ConvexState:
-        return ConvexState(
+    def init(self, start: Tree) -> AdaptiveState:
+        return AdaptiveState(
             pull=optax.tree.zeros_like(start),
             root=Blocks("coordinate").full(start),
             typical=self.blocks.full(start),
@@ -193,7 +190,7 @@ class _Adaptive(Recipe):
             squares=self.blocks.full(start),
         )
 
-    def follow(self, state: ConvexState, start: Tree, params: Tree) -> tuple[Any, Tree]:
+    def follow(self, state: AdaptiveState, start: Tree, params: Tree) -> tuple[Any, Tree]:
         return gaps.close(
             self,
             functools.partial(self._corrections, params),
@@ -204,10 +201,10 @@ class _Adaptive(Recipe):
             forced=amplifier.is_waiting(state.amplifier),
         )
 
-    def _corrections(self, params: Tree, state: ConvexState) -> list[Correction]:
+    def _corrections(self, params: Tree, state: AdaptiveState) -> list[Correction]:
         """Rescales α and each θ to match the parameters, and updates the amplifier."""
         alpha = shared_alpha(state.evidence)
-        amplified = state.amplifier is not None and state.amplifier.doublings >= 1
+        amplified = state.amplifier.doublings >= 1
         rescaled = traced_once(functools.partial(_rescaled, amplified))
 
         def terms(planned: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
@@ -219,7 +216,7 @@ class _Adaptive(Recipe):
             lengths = amplifier.terms(planned, gap, start, param)
             return [*lengths, product(dual - after, dual + after), yielding]
 
-        def weigh(old: ConvexState, start: Tree) -> ConvexState:
+        def weigh(old: AdaptiveState, start: Tree) -> AdaptiveState:
             unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
             trees = _offsets(old), old.pull, old.root, start, params
             parts = self.blocks.local_sums(terms, *trees)
@@ -231,10 +228,10 @@ class _Adaptive(Recipe):
             return old._replace(
                 amplifier=amplifier.update(old.amplifier, *lengths),
                 evidence=_settled(old.evidence, ratio, slope),
-                lost=jax.tree.map(lambda x: x + lost / _LOSS_WINDOW, old.lost),
+                lost=old.lost + lost / _LOSS_WINDOW,
             )
 
-        def rescale(state: ConvexState, start: Tree) -> ConvexState:
+        def rescale(state: AdaptiveState, start: Tree) -> AdaptiveState:
             most = _FARTHEST * divide(alpha, shared_alpha(state.evidence))
             planned = _offsets(state)
             leaves = (
@@ -252,13 +249,13 @@ class _Adaptive(Recipe):
         return [weigh, rescale]
 
     def advance(
-        self, state: ConvexState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> ConvexState:
+        self, state: AdaptiveState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> AdaptiveState:
         blocks, rounds = self.blocks, jnp.asarray(optax.safe_increment(state.rounds))
         unit = blocks.in_units(gradient, hint)
         weight, size = state.damping.weight, _typical_dual(state)
         ratio, norm = root(divide(state.hint, hint)), blocks.norm(unit)
-        squares = jax.tree.map(lambda x: ratio**4 * x + norm**2, state.squares)
+        squares = ratio**4 * state.squares + norm**2
         rare = _rare_headroom(squares, rounds)
 
         def next_root(r: jax.Array, g: jax.Array) -> jax.Array:
@@ -295,13 +292,13 @@ class _Adaptive(Recipe):
             evidence=evidence,
             damping=damped,
             rounds=rounds,
-            lost=optax.tree.scale(keep, state.lost),
+            lost=keep * state.lost,
             squares=squares,
         )
 
     def retreat(
-        self, state: ConvexState, attempt: jax.Array, context: Context
-    ) -> ConvexState:
+        self, state: AdaptiveState, attempt: jax.Array, context: Context
+    ) -> AdaptiveState:
         """Shrinks θ. All attempts together undo the longest step that it can have taken."""
         weight = state.damping.weight * jnp.where(attempt == 1, 1, 2)
 
@@ -318,7 +315,7 @@ class _Adaptive(Recipe):
             damping=damping.shortened(state.damping, weight / 2),
         )
 
-    def iterate(self, state: ConvexState) -> Vector:
+    def iterate(self, state: AdaptiveState) -> Vector:
         return unmeasured(_offsets(state))
 
 

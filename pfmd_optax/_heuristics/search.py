@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.numerics import divide, hypot, product, root
-from pfmd_optax._recipes.legacy import Search as Search  # Pickles look for them here.
-from pfmd_optax._recipes.legacy import Window as Window
 
 EVERY = 5  # A review costs as much as a step. Over an odd period, a zigzag does not cancel.
 _FASTEST = 0.25  # The most that a rate's logarithm rises in a step.

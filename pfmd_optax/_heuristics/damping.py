@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from pfmd_optax._core.numerics import divide, saturate
-from pfmd_optax._recipes.scales import running_spread
+from pfmd_optax._heuristics.scales import running_spread
 
 _TRACE_KEEP = 0.7
 _WINDOW = 100

@@ -14,7 +14,7 @@ from pfmd_optax._core.blocks import AxisName, Vector
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, where_finite
-from pfmd_optax._reductions.wrapper import PassThrough
+from pfmd_optax._core.wrapper import PassThrough
 
 
 class AverageState(NamedTuple):

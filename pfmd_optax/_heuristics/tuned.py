@@ -1,4 +1,4 @@
-"""The recipe for neural networks and other non-convex models."""
+"""The heuristic for neural networks and other non-convex models."""
 
 import dataclasses
 import functools
@@ -16,12 +16,9 @@ from pfmd_optax._core.checks import Number
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, product, saturate
-from pfmd_optax._recipes import gaps, legacy, recipe, search
-from pfmd_optax._recipes.legacy import RateState as RateState  # For pickles.
-from pfmd_optax._recipes.legacy import TunedState as TunedState
-from pfmd_optax._recipes.legacy import TunerState as TunerState
-from pfmd_optax._recipes.recipe import Recipe
-from pfmd_optax._recipes.search import EVERY, Rates, Sums
+from pfmd_optax._heuristics import gaps, heuristic, search
+from pfmd_optax._heuristics.heuristic import Heuristic
+from pfmd_optax._heuristics.search import EVERY, Rates, Sums
 
 # A gap may change the move since the last review by a factor in this range. The rest of it
 # is taken for an edit, which says nothing about the rates.
@@ -40,7 +37,7 @@ _OWN_ITERATE = (
 _REFUSED = tuple(getattr(optax.contrib, f"{name}State", ()) for name in _OWN_ITERATE)
 
 
-class SearchState(NamedTuple):
+class TunedState(NamedTuple):
     """The state of `tuned`.
 
     Attributes:
@@ -58,7 +55,7 @@ class SearchState(NamedTuple):
     skips: jax.Array
 
 
-def _with_offset(state: SearchState, offset: Tree) -> SearchState:
+def _with_offset(state: TunedState, offset: Tree) -> TunedState:
     return state._replace(base=state.base._replace(offset=offset))
 
 
@@ -88,7 +85,7 @@ def _scaled(update: jax.Array, rate: jax.Array, longest: jax.Array) -> jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tuned(Recipe):
+class _Tuned(Heuristic):
     base: Foreign
     first_rate: Number
     max_rate: Number | None
@@ -98,7 +95,7 @@ class _Tuned(Recipe):
     def reads(self) -> set[str]:
         return self.base.reads
 
-    def init(self, start: Tree) -> SearchState:
+    def init(self, start: Tree) -> TunedState:
         base = self.base.init(start)
         for found in trees.find(base.inner, _REFUSED):
             raise ValueError(
@@ -108,7 +105,7 @@ class _Tuned(Recipe):
                 "inside it: "
                 "`optax.contrib.schedule_free(pfmd.tuned(optax.adam(1.0, b1=0.0)), 1.0)`."
             )
-        return SearchState(
+        return TunedState(
             base=base,
             anchor=optax.tree.zeros_like(start),
             rates=self._limited(search.begin(self._leaves.full(start, self.first_rate))),
@@ -120,19 +117,19 @@ class _Tuned(Recipe):
     def _leaves(self) -> Blocks:
         return Blocks("leaf", self.blocks.axis_name)
 
-    def follow(self, state: SearchState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        def shift(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
+    def follow(self, state: TunedState, start: Tree, params: Tree) -> tuple[Any, Tree]:
+        def shift(state: TunedState, start: Tree) -> tuple[TunedState, Tree]:
             leaves = start, state.base.offset, params, state.anchor
             return state, jax.tree.map(traced_once(_after_decay), *leaves)
 
-        def carry(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
+        def carry(state: TunedState, start: Tree) -> tuple[TunedState, Tree]:
             leaves = start, state.base.offset, params, state.anchor
             # Steps that are delayed look short. After an overshoot they count in full.
             least = jnp.where(state.rates.debt < 0, 1, _SHORTEST)
             carried = functools.partial(traced_once(_carried), least)
             return state._replace(anchor=jax.tree.map(carried, *leaves)), start
 
-        def move(state: SearchState, start: Tree) -> tuple[SearchState, Tree]:
+        def move(state: TunedState, start: Tree) -> tuple[TunedState, Tree]:
             leaves = start, state.base.offset, params
             offset = jax.tree.map(traced_once(gaps.followed), *leaves)
             return _with_offset(state, offset), start
@@ -142,10 +139,8 @@ class _Tuned(Recipe):
         )
 
     def advance(
-        self, state: SearchState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> SearchState:
-        if isinstance(state, RateState):
-            raise legacy.needs_upgrade(state)
+        self, state: TunedState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> TunedState:
         unit = self.blocks.in_units(gradient, hint)
         norm = self.blocks.norm(unit)
         slopes = -unit.factor * jnp.nan_to_num(
@@ -155,7 +150,7 @@ class _Tuned(Recipe):
         headroom = jnp.where(norm > 0, divide(1, norm), rates.boost)
         rates = self._limited(rates._replace(boost=jnp.minimum(rates.boost, headroom)))
         # The boost never lifts a gradient above the largest norm.
-        boost = jnp.where(rates.boost > recipe.GROWTH, rates.boost, 1)
+        boost = jnp.where(rates.boost > heuristic.GROWTH, rates.boost, 1)
 
         # Until the first review, each step takes the sums, to limit its length.
         due = (norm > 0) & ((rates.window.steps >= EVERY) | (rates.farthest == 0))
@@ -201,14 +196,14 @@ class _Tuned(Recipe):
         return optax.tree.where(restart, offset, anchor), self._limited(rates), longest
 
     def retreat(
-        self, state: SearchState, attempt: jax.Array, context: Context
-    ) -> SearchState:
+        self, state: TunedState, attempt: jax.Array, context: Context
+    ) -> TunedState:
         """Returns to the anchor, with half the rates."""
         halve = (attempt == 1) & (state.rates.shared > 2 * jnp.finfo(attempt.dtype).tiny)
         rates = search.scaled(state.rates, jnp.where(halve, 0.5, 1))
         return _with_offset(state, state.anchor)._replace(rates=rates)
 
-    def iterate(self, state: SearchState) -> Vector:
+    def iterate(self, state: TunedState) -> Vector:
         return self.base.iterate(state.base)
 
 
@@ -236,7 +231,7 @@ def tuned(
     5. While the parameters move farther from their initial values, gradients that have
        shrunk are scaled back up. Adam's second moment would otherwise slow the run.
 
-    A gradient is clipped to twice the largest so far before the base sees it. The recipe is
+    A gradient is clipped to twice the largest so far before the base sees it. It is
     scale-free if the base is. It is a heuristic, and has no regret bound.
 
     Args:

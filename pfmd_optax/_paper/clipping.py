@@ -12,7 +12,7 @@ from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.hints import write_hint
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._reductions.wrapper import PassThrough
+from pfmd_optax._core.wrapper import PassThrough
 
 
 class ClippingState(NamedTuple):

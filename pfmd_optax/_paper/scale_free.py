@@ -4,9 +4,9 @@ import optax
 
 from pfmd_optax._core.blocks import AxisName, Norm
 from pfmd_optax._core.checks import Number
-from pfmd_optax._learners.hinted import hinted
-from pfmd_optax._reductions.clipping import clip_to_hints
-from pfmd_optax._reductions.leash import leash
+from pfmd_optax._paper.clipping import clip_to_hints
+from pfmd_optax._paper.hinted import hinted
+from pfmd_optax._paper.leash import leash
 
 
 def scale_free(

@@ -12,8 +12,8 @@ from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.hints import read_hint
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Sum, Tree, divide, root
-from pfmd_optax._reductions.surrogate import surrogate
-from pfmd_optax._reductions.wrapper import Wrapper
+from pfmd_optax._core.wrapper import Wrapper
+from pfmd_optax._paper.surrogate import surrogate
 
 
 class LeashState(NamedTuple):

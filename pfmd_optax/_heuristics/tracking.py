@@ -1,4 +1,4 @@
-"""The recipe for streams that drift."""
+"""The heuristic for streams that drift."""
 
 import dataclasses
 import functools
@@ -23,13 +23,11 @@ from pfmd_optax._core.numerics import (
     saturate,
     square,
 )
-from pfmd_optax._recipes import delay, gaps, legacy
-from pfmd_optax._recipes.delay import Delay
-from pfmd_optax._recipes.gaps import Correction
-from pfmd_optax._recipes.legacy import TrackerState as TrackerState  # For pickles.
-from pfmd_optax._recipes.legacy import TrackingState as TrackingState
-from pfmd_optax._recipes.recipe import Recipe, undone
-from pfmd_optax._recipes.scales import running_spread
+from pfmd_optax._heuristics import delay, gaps
+from pfmd_optax._heuristics.delay import Delay
+from pfmd_optax._heuristics.gaps import Correction
+from pfmd_optax._heuristics.heuristic import Heuristic, undone
+from pfmd_optax._heuristics.scales import running_spread
 
 _ENTRIES = Blocks("coordinate")
 _FIRST_STEP = 0.002
@@ -46,6 +44,7 @@ _LOG_RANGE = 25.0
 _BLOCKED = 0.01
 _LONG_UPDATE = 64.0  # Few entries of an update are this many times the shared step size.
 _LATE_AGREEMENT = 0.2
+_LATE_MEMORY = 0.6  # The trace lengthens by this power of the slowdown for late gradients.
 _WIDEST_SWING = 1000.0  # In steps, when gradients are late.
 _OWN_KEEP = 0.95  # After a step that was cut short as a whole.
 
@@ -68,7 +67,7 @@ _FAST = _Member(gain=0.06, leak=0.0125)
 _OWN = _Member(gain=0.033, leak=0.0)
 
 
-class DriftState(NamedTuple):
+class TrackingState(NamedTuple):
     """The state of `tracking`.
 
     Attributes:
@@ -85,7 +84,7 @@ class DriftState(NamedTuple):
         turns: How many of them disagreed with the last few.
         skips: The steps in a row that were skipped.
         trust: The weight of the next agreement, below 1 if the last step lagged its plan.
-        delay: The test for late gradients. A pickle of 0.4.0 has None, until `upgrade`.
+        delay: The test for late gradients.
     """
 
     offset: Tree
@@ -101,31 +100,25 @@ class DriftState(NamedTuple):
     turns: jax.Array
     skips: jax.Array
     trust: jax.Array
-    delay: Delay = None  # type: ignore[assignment]
+    delay: Delay
 
 
-def _require_upgraded(state: Any) -> None:
-    if getattr(state, "delay", None) is None:
-        raise legacy.needs_upgrade(state)
-
-
-def _step_size(state: DriftState, own: ArrayLike) -> jax.Array:
+def _step_size(state: TrackingState, own: ArrayLike) -> jax.Array:
     return _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
 
 
-def _trace_keep(state: DriftState) -> jax.Array:
+def _trace_keep(state: TrackingState) -> jax.Array:
     """The trace's decay. The shorter the steps are, the longer it remembers.
 
     Over a few steps, correlated data can make gradients disagree however short the steps
     are, and the step size would fall without end. Over many, their mean prevails.
     """
     leak = _FIRST_LEAK * jnp.exp(state.slow + state.fast)
-    return 1 - jnp.clip(leak, _LEAST_LEAK, _MOST_LEAK) * jnp.exp(
-        -0.6 * state.delay.patience
-    )
+    slower = jnp.exp(-_LATE_MEMORY * state.delay.patience)
+    return 1 - jnp.clip(leak, _LEAST_LEAK, _MOST_LEAK) * slower
 
 
-def _moved(state: DriftState, share: ArrayLike) -> Tree:
+def _moved(state: TrackingState, share: ArrayLike) -> Tree:
     def step(offset: jax.Array, own: jax.Array, normalized: jax.Array) -> jax.Array:
         return saturate(
             offset - share * _step_size(state, own) * normalized, max_radius(own.dtype)
@@ -134,7 +127,7 @@ def _moved(state: DriftState, share: ArrayLike) -> Tree:
     return jax.tree.map(step, state.offset, state.own, state.normalized)
 
 
-def _move(state: DriftState) -> DriftState:
+def _move(state: TrackingState) -> TrackingState:
     trace = optax.tree.add_scale(state.normalized, _trace_keep(state), state.trace)
     return state._replace(offset=_moved(state, 1.0), trace=trace)
 
@@ -160,11 +153,11 @@ def _real_offset(start: jax.Array, planned: jax.Array, param: jax.Array) -> jax.
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tracking(Recipe):
+class _Tracking(Heuristic):
     blocks: Blocks
 
-    def init(self, start: Tree) -> DriftState:
-        return DriftState(
+    def init(self, start: Tree) -> TrackingState:
+        return TrackingState(
             offset=optax.tree.zeros_like(start),
             spread=_ENTRIES.full(start),
             normalized=optax.tree.zeros_like(start),
@@ -181,16 +174,15 @@ class _Tracking(Recipe):
             delay=delay.begin(self.blocks.full(start)),
         )
 
-    def follow(self, state: DriftState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        _require_upgraded(state)
+    def follow(self, state: TrackingState, start: Tree, params: Tree) -> tuple[Any, Tree]:
         corrections = functools.partial(self._corrections, params)
         slack = _LONG_UPDATE * _step_size(state, 0.0)
         return gaps.close(self, corrections, state, start, params, slack)
 
-    def _corrections(self, params: Tree, state: DriftState) -> list[Correction]:
+    def _corrections(self, params: Tree, state: TrackingState) -> list[Correction]:
         """Keeps the step sizes from growing on steps that were blocked, cut or delayed."""
 
-        def correct(old: DriftState, start: Tree) -> DriftState:
+        def correct(old: TrackingState, start: Tree) -> TrackingState:
             leaves = old.trace, old.normalized, gaps.gaps(start, old.offset, params), params
             sizes = jax.tree.map(functools.partial(_step_size, old), old.own)
             return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
@@ -206,7 +198,7 @@ class _Tracking(Recipe):
                 abs(gap),
             )
 
-        def weigh(old: DriftState, start: Tree) -> DriftState:
+        def weigh(old: TrackingState, start: Tree) -> TrackingState:
             leaves = old.own, old.normalized, start, old.offset, params
             along, whole, distance, blocked = self.blocks.sums(terms, *leaves)
             # The share of the last step that was applied, apart from frozen coordinates.
@@ -216,23 +208,22 @@ class _Tracking(Recipe):
             trust = root(jnp.clip(2 * share, 0, 1))
             return old._replace(trust=trust * old.trust)
 
-        def move(old: DriftState, start: Tree) -> DriftState:
+        def move(old: TrackingState, start: Tree) -> TrackingState:
             real = traced_once(_real_offset)
             return old._replace(offset=jax.tree.map(real, start, old.offset, params))
 
         return [correct, weigh, move]
 
     def advance(
-        self, state: DriftState, gradient: Vector, hint: jax.Array, context: Context
-    ) -> DriftState:
-        _require_upgraded(state)
+        self, state: TrackingState, gradient: Vector, hint: jax.Array, context: Context
+    ) -> TrackingState:
         blocks, ratio = self.blocks, divide(state.hint, hint)
         unit = blocks.in_units(gradient, hint)
         gradient = blocks.scale(unit, state.delay.clock == 0)
         moving = blocks.norm(gradient) > 0
         rounds = jnp.where(moving, optax.safe_increment(state.rounds), state.rounds)
 
-        def normalize(state: DriftState) -> DriftState:
+        def normalize(state: TrackingState) -> TrackingState:
             spread = jax.tree.map(
                 lambda x, g: running_spread(ratio * x, g, rounds, None, _LARGEST**-2),
                 state.spread,
@@ -250,7 +241,7 @@ class _Tracking(Recipe):
         state = in_order(state, functools.partial(self._adjust, watched), _move)
         return when(delay.is_late(state.delay), self._restart, state)
 
-    def _watch(self, gradient: Vector, state: DriftState) -> list[Any]:
+    def _watch(self, gradient: Vector, state: TrackingState) -> list[Any]:
         """This device's sums for the test of whether the gradients arrive late."""
 
         def terms(g: jax.Array, last: jax.Array, offset: jax.Array, own: jax.Array) -> Any:
@@ -265,7 +256,7 @@ class _Tracking(Recipe):
         trial = when(state.delay.clock > 0, on_trial, optax.tree.zeros_like(on_trial(None)))
         return [self.blocks.local_sums(terms, *leaves), trial]
 
-    def _restart(self, state: DriftState) -> DriftState:
+    def _restart(self, state: TrackingState) -> TrackingState:
         """Forgets the step sizes, and the offsets that are no larger than a swing."""
 
         def kept(offset: jax.Array, own: jax.Array) -> jax.Array:
@@ -281,7 +272,7 @@ class _Tracking(Recipe):
             ),
         )
 
-    def _adjust(self, watched: list[Any], state: DriftState) -> DriftState:
+    def _adjust(self, watched: list[Any], state: TrackingState) -> TrackingState:
         """Raises the step size if the gradient agrees with the last few, or lowers it."""
         parts = self.blocks.local_sums(
             _agreements, state.normalized, state.trace, derived=False
@@ -315,8 +306,8 @@ class _Tracking(Recipe):
         )
 
     def retreat(
-        self, state: DriftState, attempt: jax.Array, context: Context
-    ) -> DriftState:
+        self, state: TrackingState, attempt: jax.Array, context: Context
+    ) -> TrackingState:
         """Undoes part of the last step, and forgets the gradients that led to it."""
         state = state._replace(slow=state.slow - jnp.where(attempt == 1, math.log(2), 0))
         return state._replace(
@@ -325,11 +316,11 @@ class _Tracking(Recipe):
             turns=state.turns + (attempt == 1),
         )
 
-    def is_running_away(self, state: DriftState, moved: jax.Array) -> jax.Array:
+    def is_running_away(self, state: TrackingState, moved: jax.Array) -> jax.Array:
         """Whether the shared term is at its limit, or some coordinate's own is near it."""
         return (state.slow >= _LOG_RANGE) | (moved > _step_size(state, 0.8 * _LOG_RANGE))
 
-    def iterate(self, state: DriftState) -> Vector:
+    def iterate(self, state: TrackingState) -> Vector:
         return unmeasured(state.offset)
 
 
@@ -337,7 +328,7 @@ def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtra
     """A heuristic optimizer for an optimum that drifts, with no hyperparameters.
 
     `dynamic` adds learners that forget at different rates, and grows exponentially
-    while the gradients agree. This recipe does that to the step size, not the iterate,
+    while the gradients agree. This heuristic does that to the step size, not the iterate,
     so it follows a distant optimum as closely as one near the initial parameters.
 
     Each coordinate steps against its gradient over that gradient's running size. The

@@ -11,7 +11,7 @@ from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._reductions.grid import Grid, as_member
+from pfmd_optax._wrappers.grid import Grid, as_member
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""The learners of the paper, and Ader."""

@@ -1,0 +1,74 @@
+"""The modules and classes that the pickles of earlier releases name."""
+
+import sys
+import types
+from typing import Any
+
+from pfmd_optax._core import record
+from pfmd_optax._heuristics import adaptive, amplifier, damping, search, tuned
+from pfmd_optax._migrations import formats
+from pfmd_optax._paper import (
+    ader,
+    clipping,
+    hinted,
+    lazy,
+    leash,
+    magnitude_direction,
+    optimistic,
+)
+from pfmd_optax._wrappers import average, constrain
+
+
+class _ConvexState:
+    """The name of two formats. The older lacks the last three fields, or has None there."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        if len(fields) > 8 and fields[8] is not None:
+            return adaptive.AdaptiveState(*fields)
+        return formats.Adaptive2(*fields[:8])
+
+
+_CLASSES: dict[str, Any] = {
+    "_core.adapter.Record": record.Record,
+    "_learners.ader.AderState": ader.AderState,
+    "_learners.hinted.HintedState": hinted.HintedState,
+    "_learners.optimistic.OptimisticState": optimistic.OptimisticState,
+    "_recipes.adaptive.AdaptiveState": formats.Adaptive1,
+    "_recipes.adaptive.ConvexState": _ConvexState,
+    "_recipes.amplifier.Amplifier": amplifier.Amplifier,
+    "_recipes.damping.Damping": damping.Damping,
+    "_recipes.legacy.AdaptiveState": formats.Adaptive1,
+    "_recipes.legacy.RateState": formats.Tuned3,
+    "_recipes.legacy.Search": formats.Search2,
+    "_recipes.legacy.TrackerState": formats.Tracking2,
+    "_recipes.legacy.TrackingState": formats.Tracking1,
+    "_recipes.legacy.TunedState": formats.Tuned1,
+    "_recipes.legacy.TunerState": formats.Tuned2,
+    "_recipes.legacy.Window": formats.Window3,
+    "_recipes.search.Rates": search.Rates,
+    "_recipes.search.Recent": search.Recent,
+    "_recipes.search.Search": formats.Search2,
+    "_recipes.search.Window": formats.Window3,
+    "_recipes.tracking.DriftState": formats.Tracking4,
+    "_recipes.tracking.TrackerState": formats.Tracking2,
+    "_recipes.tracking.TrackingState": formats.Tracking1,
+    "_recipes.tuned.RateState": formats.Tuned3,
+    "_recipes.tuned.SearchState": tuned.TunedState,
+    "_recipes.tuned.TunedState": formats.Tuned1,
+    "_recipes.tuned.TunerState": formats.Tuned2,
+    "_reductions.average.AverageState": average.AverageState,
+    "_reductions.clipping.ClippingState": clipping.ClippingState,
+    "_reductions.constrain.ConstrainState": constrain.ConstrainState,
+    "_reductions.lazy.LazyState": lazy.LazyState,
+    "_reductions.leash.LeashState": leash.LeashState,
+    "_reductions.magnitude_direction.ProductState": magnitude_direction.ProductState,
+}
+
+
+def register() -> None:
+    """Puts each class where `pickle` looks for it, in an empty module if that is gone."""
+    for path, kind in _CLASSES.items():
+        name, _, attribute = f"pfmd_optax.{path}".rpartition(".")
+        for x in (name.rpartition(".")[0], name):
+            sys.modules.setdefault(x, types.ModuleType(x))
+        setattr(sys.modules[name], attribute, kind)

@@ -1,0 +1,88 @@
+"""Finds the states of earlier releases in a tree, in whatever form they were restored."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import trees
+from pfmd_optax._migrations.conversions import CONVERSIONS, fields
+
+
+def _as_dictionaries(state: Any) -> Any:
+    if isinstance(state, tuple) and hasattr(state, "_fields"):
+        return {
+            name: _as_dictionaries(x) for name, x in zip(state._fields, state, strict=True)
+        }
+    return state
+
+
+def _old_kind(node: Any) -> Any:
+    """The class of a state that is not in today's format, or else None."""
+    if not isinstance(node, Mapping):
+        return type(node) if type(node) in CONVERSIONS else None
+    for kind in CONVERSIONS:
+        required = set(kind._fields) - set(kind._field_defaults)
+        names = {k for k in node if k in required or node[k] is not None}
+        if names in (required, set(kind._fields)):
+            return kind
+    return None
+
+
+def _is_boxed(node: Any) -> bool:
+    """Whether this is an array as Flax NNX holds it, or as Orbax restores it from NNX."""
+    if trees.is_variable(node):
+        return True
+    # A module's only child may have this name too.
+    is_named = isinstance(node, Mapping) and set(node) == {"value"}
+    return is_named and jax.tree_util.all_leaves(node.values())
+
+
+def _upgraded(kind: Any, node: Any) -> Any:
+    """A state in today's format, in the same containers and boxes, with the same `vmap`."""
+    old = {k: v for k, v in fields(node).items() if k in kind._fields}
+    box, convert = old["hint"], CONVERSIONS[kind]
+    if _is_boxed(box):
+        old = jax.tree.map(lambda x: jax.tree.leaves(x)[0], old, is_leaf=_is_boxed)
+    for _ in range(jnp.ndim(old["hint"])):
+        convert = jax.vmap(convert)
+    new = convert(kind(**old))
+    if _is_boxed(box):
+        new = jax.tree.map(lambda x: trees.refill(box, [x]), new)
+    return _as_dictionaries(new) if isinstance(node, Mapping) else new
+
+
+def upgrade(state: optax.OptState) -> optax.OptState:
+    """Converts a state that any release saved to today's format.
+
+    The states of `tracking` up to release 0.4.0 need this, those of `tuned` up to 0.3.0,
+    and those of `adaptive` up to 0.2.0. Everything else is returned as it is, so it is safe
+    to call on any checkpoint. The run goes on from the same parameters, with the step sizes
+    that it had learned.
+
+    Args:
+        state: Any tree that holds optimizer states: unpickled, or as the nested
+            dictionaries that `flax.serialization` and Orbax restore with no template. The
+            result has the same form.
+
+    Examples:
+        >>> state = pfmd.adaptive().init(jnp.ones(2))
+        >>> print(pfmd.diagnostics(pfmd.upgrade(state)).steps)
+        0
+    """
+
+    def convert(node: Any) -> Any:
+        kind = _old_kind(node)
+        return within(node) if kind is None else _upgraded(kind, within(node))
+
+    def within(node: Any) -> Any:
+        if type(node) is dict:  # JAX would sort its keys.
+            return {key: convert(value) for key, value in node.items()}
+        if jax.tree_util.all_leaves([node]):
+            return node
+        children, structure = jax.tree.flatten(node, is_leaf=lambda x: x is not node)
+        return jax.tree.unflatten(structure, [convert(child) for child in children])
+
+    return convert(state)

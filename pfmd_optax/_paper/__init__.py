@@ -1,0 +1,1 @@
+"""The algorithms of the paper, one in each file, and Ader."""

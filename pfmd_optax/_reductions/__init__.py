@@ -1,1 +1,0 @@
-"""Wrappers that turn any learner into another."""

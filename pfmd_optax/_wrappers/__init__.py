@@ -1,0 +1,1 @@
+"""Wrappers that turn any optimizer into another, apart from the paper's own."""
