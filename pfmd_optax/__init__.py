@@ -9,12 +9,6 @@ The examples assume `import jax.numpy as jnp, optax, pfmd_optax as pfmd`. Most m
 """
 
 from pfmd_optax import regret
-from pfmd_optax._core.penalties import norm_penalty, radial_penalty
-from pfmd_optax._core.regularizers import (
-    Regularizer,
-    dynamic_regularizer,
-    static_regularizer,
-)
 from pfmd_optax._diagnostics import Diagnostics, diagnostics
 from pfmd_optax._heuristics.adaptive import adaptive
 from pfmd_optax._heuristics.tracking import tracking
@@ -22,15 +16,13 @@ from pfmd_optax._heuristics.tuned import tuned
 from pfmd_optax._migrations import upgrade
 from pfmd_optax._paper.ader import ader
 from pfmd_optax._paper.centered import centered_mirror_descent
-from pfmd_optax._paper.clipping import clip_to_hints
-from pfmd_optax._paper.dynamic import dynamic, dynamic_fixed
-from pfmd_optax._paper.hinted import hinted
+from pfmd_optax._paper.dynamic import dynamic, dynamic_fixed, dynamic_regularizer
 from pfmd_optax._paper.lazy import lazy
-from pfmd_optax._paper.leash import leash
 from pfmd_optax._paper.magnitude_direction import magnitude_direction
 from pfmd_optax._paper.optimistic import optimistic
-from pfmd_optax._paper.scale_free import scale_free
-from pfmd_optax._paper.static import static
+from pfmd_optax._paper.parts import Regularizer, norm_penalty, radial_penalty
+from pfmd_optax._paper.scale_free import clip_to_hints, hinted, leash, scale_free
+from pfmd_optax._paper.static import static, static_regularizer
 from pfmd_optax._proven.forgetting import proven_tracking
 from pfmd_optax._proven.proven import proven
 from pfmd_optax._streaming.best_of import best_of

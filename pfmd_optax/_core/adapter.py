@@ -143,7 +143,8 @@ def _update(
     if params is not None and follows:
         old, start = learner.follow(old, start, params)
 
-    if learner.dual(old) is not None:
+    has_dual = blocks == blocks.whole and learner.dual(old) is not None
+    if has_dual:
         old, record = backend.gathered((old, record))
     raw = optax.tree.cast_like(updates, start)
     left_open = optax.tree.zeros_like(start)
@@ -162,7 +163,9 @@ def _update(
             if records.is_small(start)
             else tether.split_if_needed(raw, blocks.whole)
         )
-    gradient, angle = angles.measure(blocks.whole, raw, learner.dual(old))
+    gradient, angle = angles.measure(
+        blocks.whole, raw, learner.dual(old) if has_dual else None
+    )
     if learner.masks_gradient:
         gradient = gradient._replace(tree=raw)
     new, report, taken, moving = step_or_skip(

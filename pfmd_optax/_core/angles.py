@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from pfmd_optax._core import backend
-from pfmd_optax._core.blocks import Blocks, Vector
+from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.numerics import Tree, divide, product, root, square
 
 
@@ -63,9 +63,11 @@ def measure(
 
 
 def subtract(
-    blocks: Blocks, dual: Vector, gradient: Vector, angle: Angle
-) -> tuple[Vector, jax.Array]:
+    blocks: Blocks, dual: Vector, gradient: Vector, angle: Angle | None
+) -> tuple[Vector, ArrayLike]:
     """θ − g, and the angle by which θ turns. A CPU measures the one, and needs no turn."""
+    if angle is None:
+        return blocks.minus(dual, blocks.value(gradient)), 0.0
     tree = optax.tree.sub(blocks.value(dual), blocks.value(gradient))
 
     def from_angle() -> tuple[jax.Array, jax.Array]:
@@ -81,6 +83,16 @@ def subtract(
 
     length, turn = backend.by_platform(measured, from_angle)
     return blocks.with_length(tree, length), turn
+
+
+def between(blocks: Blocks, u: Vector, v: Vector, angle: Angle | None) -> Scalars:
+    """The cosine of two vectors in each block, unless their `angle` is known already."""
+    if angle is not None:
+        return angle.cosine
+    lengths = [
+        blocks.norm(x) if blocks.entrywise else blocks.measured(x).length for x in (u, v)
+    ]
+    return jax.tree.map(cosine, blocks.dot(u.tree, v.tree), *lengths)
 
 
 def distance(a: jax.Array, b: jax.Array, turn: ArrayLike) -> jax.Array:

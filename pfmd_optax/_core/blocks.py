@@ -7,7 +7,7 @@ for "coordinate". `jax.tree.map` therefore does arithmetic on all three.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -16,14 +16,11 @@ import optax
 from jax.typing import ArrayLike
 
 from pfmd_optax._core import backend, checks, trees
-from pfmd_optax._core.backend import varying_axes
+from pfmd_optax._core.devices import AxisName, Devices
 from pfmd_optax._core.numerics import Sum, Tree, divide, product, real_dtype, root, square
 
 Norm = Literal["global", "leaf", "coordinate"]
-AxisName = Hashable | None
 Scalars = Any
-Terms = Callable[..., Sequence[jax.Array]]
-Parts = list[jax.Array]  # A sum, in one part for each way in which its leaves are split.
 
 
 class Vector(NamedTuple):
@@ -46,19 +43,8 @@ def unmeasured(tree: Tree) -> Vector:
     return Vector(tree, None, None)
 
 
-def _by_leaf(*alike: Tree) -> list[tuple[jax.Array, ...]]:
-    """The trees' leaves side by side. Zeros stand in for an empty tree."""
-    leaves = list(zip(*map(jax.tree.leaves, alike), strict=True))
-    return leaves or [(jnp.zeros((), real_dtype(alike)),) * len(alike)]
-
-
-def _is_tracked(axis: Hashable) -> bool:
-    """Whether JAX's types record which values are split along this mesh axis."""
-    return axis in varying_axes(jax.lax.axis_index(axis))
-
-
 @dataclasses.dataclass(frozen=True)
-class Blocks:
+class Blocks(Devices):
     """A partition of the parameters, and the mesh axes that `shard_map` splits."""
 
     kind: Norm = "global"
@@ -79,30 +65,6 @@ class Blocks:
     def _real_entries(self, v: Vector) -> bool:
         """Whether signs and clamps can stand in for divisions."""
         return self.entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(v.tree)))
-
-    # Devices
-
-    @property
-    def _axes(self) -> tuple[Hashable, ...]:
-        names = self.axis_name
-        return () if names is None else names if isinstance(names, tuple) else (names,)
-
-    def independent_axes(self, tree: Tree) -> list[Hashable]:
-        """The axes of `shard_map` along which each device has a run of its own."""
-        varying = frozenset[Hashable]().union(*map(varying_axes, jax.tree.leaves(tree)))
-        return sorted(varying - set(self._axes), key=str)
-
-    def require_known_axes(self, tree: Tree) -> None:
-        """Refuses a mesh axis that may split some leaves and not others."""
-        manual = jax.sharding.get_abstract_mesh().manual_axes
-        unknown = [axis for axis in self._axes if axis in manual and not _is_tracked(axis)]
-        if unknown and len(self._axes) * len(jax.tree.leaves(tree)) > 1:
-            raise ValueError(
-                f"Under `pmap` or check_vma=False, we cannot tell which leaves {unknown} "
-                "splits, and a replicated one would count once for each device. Write "
-                "`jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs)`. If no "
-                "parameter is split, as in data parallelism, leave out `axis_name`."
-            )
 
     # Scalars
 
@@ -133,11 +95,18 @@ class Blocks:
         leaves = jax.tree.leaves(per_leaf)
         return jnp.stack(leaves) if leaves else zeros
 
-    def any(self, scalars: Scalars, above: ArrayLike = 0) -> jax.Array:
-        """Whether some entry of a tree is above a threshold, on any device."""
-        tops = [jnp.max(x, initial=0) for x in jax.tree.leaves(scalars)]
-        top = functools.reduce(jnp.maximum, tops or [jnp.zeros(())])
-        return self.over_devices([[(top > above).astype(jnp.int32)]])[0][0] > 0
+    def map(self, function: Callable[..., Any], x: Scalars, *rest: Scalars) -> Scalars:
+        """`function(x, *rest)` for each block, in the dtype of x."""
+
+        def cast(x: jax.Array, *rest: jax.Array) -> jax.Array:
+            return jnp.asarray(function(x, *rest), x.dtype)
+
+        return jax.tree.map(backend.traced_once(cast), x, *rest)
+
+    def unit(self, like: Tree, bound: ArrayLike) -> jax.Array:
+        """A bound as an array. If XLA saw a constant, it would square it out of range."""
+        unit = self.whole.full(like, bound)
+        return jax.lax.optimization_barrier(unit) if self.entrywise else unit
 
     # Reductions
 
@@ -150,38 +119,6 @@ class Blocks:
         terms = jax.tree.leaves(jax.tree.map(term, tree, *rest))
         (parts,) = self.over_devices([[jnp.sum(x)] for x in terms])
         return jnp.stack(parts) if parts else self.full(tree)
-
-    def sums(
-        self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
-    ) -> list[jax.Array]:
-        """The sums of several terms over all entries. `totals` explains `derived`."""
-        return self.over_devices(self.local_sums(terms, tree, *rest, derived=derived))[0]
-
-    def local_sums(
-        self, terms: Terms, tree: Tree, *rest: Tree, derived: bool = True
-    ) -> list[Parts]:
-        """This device's share of `sums`, for `over_devices` to complete."""
-        return backend.totals(terms, _by_leaf(tree, *rest), derived=derived)
-
-    def leaf_sums(self, terms: Terms, tree: Tree, *rest: Tree) -> list[jax.Array]:
-        """For each term, a vector of the leaves' sums. All share one collective."""
-        rows = backend.leaf_totals(terms, _by_leaf(tree, *rest))
-        return list(jnp.stack(self.over_devices([[x] for x in rows])[0]).T)
-
-    def over_devices(self, *groups: list[Parts]) -> list[list[jax.Array]]:
-        """Completes groups of local sums, in one collective for each kind of split."""
-        parts, structure = jax.tree.flatten(groups)
-        kinds = [varying_axes(x) for x in parts]
-        for axes in dict.fromkeys(kinds):
-            # A value known to be replicated counts once.
-            split = tuple(n for n in self._axes if n in axes or not _is_tracked(n))
-            alike = [i for i, kind in enumerate(kinds) if kind == axes]
-            if split:
-                totals = jax.lax.psum(jnp.stack([parts[i] for i in alike]), split)
-                for i, total in zip(alike, totals, strict=True):
-                    parts[i] = total
-        groups = jax.tree.unflatten(structure, parts)
-        return [[functools.reduce(jnp.add, x) for x in group] for group in groups]
 
     def measure(self, tree: Tree, *, any_scale: bool = False) -> Vector:
         """A tree with its norms.
@@ -250,6 +187,16 @@ class Blocks:
         v = self.measured(v)
         return self.scale(v, jax.tree.map(divide, norm, self.norm(v)))
 
+    def radial(self, v: Vector, norm: Callable[..., Any], *scalars: Scalars) -> Vector:
+        """v/‖v‖ · norm(‖v‖, *scalars), in each block."""
+        return self.resize(v, self.map(norm, self.norm(v), *scalars))
+
+    def squared_norm(self, v: Vector) -> Scalars:
+        return self.map(square, self.norm(v))
+
+    def minus(self, v: Vector, tree: Tree, *, any_scale: bool = False) -> Vector:
+        return self.measure(optax.tree.sub(self.value(v), tree), any_scale=any_scale)
+
     def clip(self, v: Vector, bound: Scalars) -> Vector:
         """The projection on the ball of radius `bound`."""
 
@@ -275,6 +222,11 @@ class Blocks:
             return unmeasured(jax.tree.map(divide, self.clip(v, bound).tree, bound))
         v = self.measured(v)
         return self.scale(v, jax.tree.map(factor, self.norm(v), bound))
+
+    def admit(self, gradient: Vector, lipschitz: ArrayLike) -> tuple[Vector, jax.Array]:
+        """The gradient clipped to one bound and divided by it, and whether it was above."""
+        bound = self.full(gradient.tree, self.unit(gradient.tree, lipschitz))
+        return self.in_units(gradient, bound), self.exceeds(gradient, lipschitz)
 
     def exceeds(self, v: Vector, bound: Scalars | ArrayLike) -> jax.Array:
         """Whether some block is above its bound, or one for all, by more than rounding."""

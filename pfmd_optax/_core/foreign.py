@@ -10,7 +10,8 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import Adapted
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector, unmeasured
+from pfmd_optax._core.blocks import Blocks, Norm, Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import ALL_EXTRAS, STRUCTURE, Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, max_radius, saturate
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core import backend
 from pfmd_optax._core.blocks import Blocks, Vector
@@ -54,7 +55,7 @@ def solve(
     blocks: Blocks,
     context: Context,
     iterate: Callable[[Tree], Vector],
-    admit: Callable[[Vector], tuple[Vector, Report]],
+    admit: Callable[[Vector], tuple[Vector, ArrayLike]],
     dual: Tree,
     max_evaluations: Number,
 ) -> tuple[Tree, Report]:
@@ -64,7 +65,7 @@ def solve(
         blocks: The learner's blocks.
         context: Holds `value_fn` and its arguments.
         iterate: The map from m to w(m).
-        admit: Clips a gradient and puts it in the units of m.
+        admit: Gives a gradient in the units of m, and whether it was clipped.
         dual: θ, whose size limits how finely m can be resolved.
         max_evaluations: The most gradients of the loss to evaluate.
     """
@@ -91,11 +92,11 @@ def solve(
     def probe(m: Tree, direction: Tree, step: jax.Array) -> _Probe:
         m = optax.tree.add_scale(m, step, direction)
         raw = optax.tree.conj(jax.grad(loss)(optax.tree.add(context.start, offset(m))))
-        gradient, report = admit(blocks.measure(raw, any_scale=True))
+        gradient, clipped = admit(blocks.measure(raw, any_scale=True))
         residual = optax.tree.cast_like(optax.tree.sub(m, blocks.value(gradient)), m)
         found = slope(m, residual, direction)
         found = jnp.where(jnp.isfinite(found), found, jnp.inf)
-        return _Probe(step, found, residual, jnp.asarray(report.clipped))
+        return _Probe(step, found, residual, jnp.asarray(clipped))
 
     def improve(search: _Search) -> _Search:
         m, residual = search.point, search.last.residual

@@ -138,7 +138,7 @@ class Learner(abc.ABC):
     def dual(self, state: Any) -> Vector | None:
         """A vector in the iterate's direction whose angle to the gradient `step` can use.
 
-        It is None by default, and must be None unless the norm is global.
+        It is None by default, and is used only if the norm is global.
         """
         return None
 

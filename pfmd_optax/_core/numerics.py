@@ -1,5 +1,6 @@
 """Floating-point helpers with no small constants, which would break scale-freeness."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,37 @@ def real_dtype(tree: Tree) -> Any:
 def max_radius(dtype: Any) -> float:
     """Where iterates saturate: 2⁶⁰ in float32, so that their squares are finite."""
     return 2.0 ** (jnp.finfo(dtype).maxexp // 2 - 4)
+
+
+def exponential(alpha: jax.Array, exponent: jax.Array) -> jax.Array:
+    """α (exp(exponent) − 1), the radius of every learner in the paper, kept finite."""
+    info = jnp.finfo(jnp.result_type(alpha, exponent))
+    growth = backend.expm1(jnp.minimum(exponent, 0.68 * info.maxexp))
+    return jnp.minimum(alpha * growth, max_radius(info.dtype))
+
+
+def bisect(derivative: Callable[[jax.Array], jax.Array], slope: jax.Array) -> jax.Array:
+    """Inverts an increasing function by bisection on the bits of a float."""
+    width = jnp.finfo(slope.dtype).bits
+    integer = jnp.dtype(f"int{width}")
+    largest = max_radius(slope.dtype)
+
+    def set_bit(i: jax.Array, bits: jax.Array) -> jax.Array:
+        trial = bits | (jnp.ones((), integer) << jnp.asarray(width - 2 - i, integer))
+        x = jnp.minimum(trial.view(slope.dtype), largest)
+        return jnp.where(derivative(x) < slope, trial, bits)
+
+    with backend.loops():
+        bits = jax.lax.fori_loop(0, width - 1, set_bit, jnp.zeros_like(slope, integer))
+    x = bits.view(slope.dtype)
+    inside = (x >= jnp.finfo(slope.dtype).tiny) & (x < largest)
+
+    # A Newton step of length zero gives the root its implicit derivative.
+    at = jnp.where(inside, x, 1)
+    value, curvature = jax.jvp(derivative, (at,), (jnp.ones_like(at),))
+    newton = divide(slope - value, jax.lax.stop_gradient(curvature))
+    newton = jnp.where(jnp.isfinite(newton), newton - jax.lax.stop_gradient(newton), 0)
+    return jnp.where(inside, x + newton, jnp.where(x < 1, 0, largest))
 
 
 def reach(x: jax.Array) -> float:

@@ -2,16 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import optax
 from jax.typing import ArrayLike
 
+from pfmd_optax._core import backend
 from pfmd_optax._core.adapter import Adapted, adapt
 from pfmd_optax._core.blocks import Blocks, Vector
-from pfmd_optax._core.learner import Context, Learner
+from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree
+
+T = TypeVar("T")
+Step = Callable[[Any], tuple[Any, Report]]
+
+
+def only_if(condition: ArrayLike, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` or else `value`. Unless the condition holds, no work is done."""
+    return backend.when(condition, change, value, costly=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +37,23 @@ class Wrapper(Learner):
     @property
     def reads(self) -> set[str]:
         return self.inner.reads
+
+    def in_turn(self, state: Any, context: Context, *steps: Step) -> tuple[Any, Report]:
+        """Takes steps that each read the state as the last one left it."""
+
+        def take(step: Step, before: tuple[Any, Report]) -> tuple[Any, Report]:
+            state, report = step(before[0])
+            return state, before[1].merge(report)
+
+        before = state, Report.empty(self.blocks, context.start)
+        return backend.in_order(before, *(functools.partial(take, x) for x in steps))
+
+    def inner_step(
+        self, gradient: Vector, context: Context, state: Any
+    ) -> tuple[Any, Report]:
+        """A step of the inner learner, whose state is the field `inner`."""
+        inner, report = self.inner.step(state.inner, gradient, context)
+        return state._replace(inner=inner), report
 
 
 class PassThrough(Wrapper):

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.backend import in_order, traced_once, when
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
+from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
     Tree,

@@ -11,8 +11,9 @@ import optax
 from pfmd_optax._core import checks, trees
 from pfmd_optax._core.adapter import adapt, loose
 from pfmd_optax._core.backend import in_order, traced_once, when
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.foreign import Foreign, ForeignState, require_transformation
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, product, saturate

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.blocks import Blocks
-from pfmd_optax._core.numerics import divide, square
-from pfmd_optax._core.regularizers import bisect
+from pfmd_optax._core.numerics import bisect, divide, square
 from pfmd_optax._heuristics.adaptive import AdaptiveState
 from pfmd_optax._heuristics.amplifier import Amplifier
 from pfmd_optax._heuristics.damping import Damping

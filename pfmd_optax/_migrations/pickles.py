@@ -9,12 +9,10 @@ from pfmd_optax._heuristics import adaptive, amplifier, damping, search, tuned
 from pfmd_optax._migrations import formats
 from pfmd_optax._paper import (
     ader,
-    clipping,
-    hinted,
     lazy,
-    leash,
     magnitude_direction,
     optimistic,
+    scale_free,
 )
 from pfmd_optax._wrappers import average, constrain
 
@@ -31,7 +29,7 @@ class _ConvexState:
 _CLASSES: dict[str, Any] = {
     "_core.adapter.Record": record.Record,
     "_learners.ader.AderState": ader.AderState,
-    "_learners.hinted.HintedState": hinted.HintedState,
+    "_learners.hinted.HintedState": scale_free.HintedState,
     "_learners.optimistic.OptimisticState": optimistic.OptimisticState,
     "_recipes.adaptive.AdaptiveState": formats.Adaptive1,
     "_recipes.adaptive.ConvexState": _ConvexState,
@@ -57,10 +55,10 @@ _CLASSES: dict[str, Any] = {
     "_recipes.tuned.TunedState": formats.Tuned1,
     "_recipes.tuned.TunerState": formats.Tuned2,
     "_reductions.average.AverageState": average.AverageState,
-    "_reductions.clipping.ClippingState": clipping.ClippingState,
+    "_reductions.clipping.ClippingState": scale_free.ClippingState,
     "_reductions.constrain.ConstrainState": constrain.ConstrainState,
     "_reductions.lazy.LazyState": lazy.LazyState,
-    "_reductions.leash.LeashState": leash.LeashState,
+    "_reductions.leash.LeashState": scale_free.LeashState,
     "_reductions.magnitude_direction.ProductState": magnitude_direction.ProductState,
 }
 

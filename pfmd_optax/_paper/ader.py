@@ -10,8 +10,9 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, real_dtype
 

@@ -1,24 +1,62 @@
-"""The general framework, Algorithm 1."""
+"""Algorithm 1: centered mirror descent, for any radial regularizer and penalty.
+
+Lemma 1 (`lemma:centered-md`) bounds its regret. With a `lipschitz`, gradients, θ and Ψ′
+are in units of it.
+"""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from pfmd_optax._core import checks, implicit, parts
+from pfmd_optax._core import checks, implicit
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Scalars, Vector
+from pfmd_optax._core.blocks import Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.learner import Context, Indirect, Report
-from pfmd_optax._core.mirror import Mirror, MirrorState
-from pfmd_optax._core.numerics import Tree
-from pfmd_optax._core.penalties import Penalty, RadialPenalty
-from pfmd_optax._core.regularizers import Regularizer, Seen
+from pfmd_optax._core.devices import AxisName
+from pfmd_optax._core.learner import Context, Indirect, Learner, Report
+from pfmd_optax._core.mirror import MirrorState
+from pfmd_optax._core.numerics import Tree, bisect, max_radius
+from pfmd_optax._paper import soundness
+from pfmd_optax._paper.parts import Penalty, RadialPenalty, Regularizer, Seen
+
+_INDIRECT = (
+    "`centered_mirror_descent` cannot take an implicit step inside `add`, `constrain`, "
+    "`lazy` or `leash`, where the parameters are not its iterate. For an explicit step, "
+    "leave out `value_fn`, or hide it from this learner: "
+    "`optax.GradientTransformation(learner.init, learner.update)`."
+)
+
+
+def _shortened(
+    regularizer: Regularizer,
+    derivative: Callable[[jax.Array], jax.Array],
+    slope: jax.Array,
+    seen: Seen,
+) -> jax.Array:
+    """The next ‖θ‖, which is Ψ′(r) for the radius r at which Ψ′(r) + φ′(r) = slope.
+
+    It also equals slope − φ′(r). Either derivative may jump at r, and then only the other
+    gives the value. So Ψ′(r) is clipped to what φ′ leaves on the two sides of r.
+    """
+    info = jnp.finfo(slope.dtype)
+    radius = bisect(lambda x: regularizer.derivative(x, seen) + derivative(x), slope)
+    below, at, above = (
+        jnp.maximum(radius * (1 + 4 * side * info.eps), info.tiny) for side in (-1, 0, 1)
+    )
+    least, most = slope - derivative(above), slope - derivative(below)
+    return jnp.maximum(jnp.clip(regularizer.derivative(at, seen), least, most), 0)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Centered(Mirror):
+class _Centered(Learner):
+    regularizer: Regularizer
+    penalty: Penalty | RadialPenalty | None
+    blocks: Blocks
     max_evaluations: Number
 
     @property
@@ -26,43 +64,84 @@ class _Centered(Mirror):
         return {"value_fn"}
 
     def init(self, start: Tree) -> MirrorState:
-        parts.require_sound(self.regularizer, self.penalty)
-        return super().init(start)
-
-    def dual(self, state: MirrorState) -> None:
-        """A user's mirror map may not be flat at 0, where the angle gives a coarse ‖θ‖."""
+        soundness.require(self.regularizer, self.penalty)
+        return MirrorState.first(self.blocks, start, self.regularizer.sums)
 
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
-        value_fn = context.extra.get("value_fn")
+        """Moves from ψ_t to ψ_{t+1}, subtracts a subgradient from θ, and applies φ."""
+        blocks, value_fn = self.blocks, context.extra.get("value_fn")
         if isinstance(value_fn, Indirect):
-            raise ValueError(
-                "`centered_mirror_descent` cannot take an implicit step inside `add`, "
-                "`constrain`, `lazy` or `leash`, where the parameters are not its iterate. "
-                "For an explicit step, leave out `value_fn`, or hide it from this learner: "
-                "`optax.GradientTransformation(learner.init, learner.update)`."
-            )
-        gradient, report = self.admit(gradient)
-        norm = self.blocks.norm(gradient)
-        observed = self.observe(state, norm)
+            raise ValueError(_INDIRECT)
+        gradient, clipped = self._admit(gradient)
+        norm = blocks.norm(gradient)
+        observed = self._observed(state, norm)
 
         def after(subgradient: Tree) -> MirrorState:
-            return self.shrink(self.descend(observed, subgradient), norm)
+            is_unbounded = self.regularizer.lipschitz is None
+            theta = blocks.minus(state.dual, subgradient, any_scale=is_unbounded)
+            return self._penalized(observed._replace(dual=theta), norm)
 
-        subgradient = self.blocks.value(gradient)
+        subgradient, report = blocks.value(gradient), Report()
         if value_fn is not None:
-            subgradient, solved = implicit.solve(
-                self.blocks,
+            subgradient, report = implicit.solve(
+                blocks,
                 context,
                 lambda m: self.iterate(after(m)),
-                self.admit,
-                self.blocks.value(state.dual),
+                self._admit,
+                blocks.value(state.dual),
                 self.max_evaluations,
             )
-            report = report.merge(solved)
         new = after(subgradient)
-        return new, report.merge(Report(self._is_penalty_unusable(new, norm)))
+        is_unusable = self._is_penalty_unusable(new, norm)
+        return new, report.merge(Report(jnp.logical_or(clipped, is_unusable)))
+
+    def iterate(self, state: MirrorState) -> Vector:
+        """w = θ/‖θ‖ · (Ψ′)⁻¹(‖θ‖)."""
+        derivative, inverse, *_ = self.regularizer
+
+        def radius(theta: jax.Array, seen: Seen) -> jax.Array:
+            if inverse is None:
+                return bisect(lambda x: derivative(x, seen), theta)
+            return jnp.minimum(inverse(theta, seen), max_radius(theta.dtype))
+
+        radii = self._evaluate(radius, self.blocks.norm(state.dual), state)
+        return self.blocks.resize(state.dual, radii)
+
+    def _admit(self, gradient: Vector) -> tuple[Vector, ArrayLike]:
+        if self.regularizer.lipschitz is None:
+            return gradient, False
+        return self.blocks.admit(gradient, self.regularizer.lipschitz)
+
+    def _observed(self, state: MirrorState, norm: Scalars) -> MirrorState:
+        """Adds the round to the sums, each of which sees those before it."""
+        state = state.next(state.dual)
+        for name, term in self.regularizer.sums.items():
+            total = state.sums[name].plus(self._evaluate(term, norm, state))
+            state = state._replace(sums=state.sums | {name: total})
+        return state
+
+    def _penalized(self, state: MirrorState, gradient_norm: Scalars) -> MirrorState:
+        """Shortens θ by φ′, which counts as 0 where it is negative or NaN."""
+        penalty = self.penalty
+        if penalty is None:
+            return state
+        unit = self._unit(state.dual.tree)
+
+        def shorter(theta: jax.Array, seen: Seen, norm: jax.Array) -> jax.Array:
+            def derivative(radius: jax.Array) -> jax.Array:
+                found = jnp.asarray(
+                    penalty.derivative(radius, norm * unit, seen), theta.dtype
+                )
+                return jnp.where(found >= 0, found, 0) / unit
+
+            if isinstance(penalty, Penalty):  # Its derivative is the same at every radius.
+                return jnp.maximum(theta - derivative(theta), 0)
+            return _shortened(self.regularizer, derivative, theta, seen)
+
+        norms = self._evaluate(shorter, self.blocks.norm(state.dual), state, gradient_norm)
+        return state._replace(dual=self.blocks.resize(state.dual, norms))
 
     def _is_penalty_unusable(self, state: MirrorState, norm: Scalars) -> jax.Array | bool:
         """Whether its derivative is negative or NaN at the iterate of some block."""
@@ -78,6 +157,23 @@ class _Centered(Mirror):
         radii = self.blocks.norm(self.iterate(state))
         return self.blocks.any(self._evaluate(is_unusable, radii, state, norm))
 
+    def _unit(self, like: Tree) -> jax.Array:
+        bound = self.regularizer.lipschitz
+        return self.blocks.unit(like, 1.0 if bound is None else bound)
+
+    def _evaluate(
+        self, function: Callable[..., Any], x: Scalars, state: MirrorState, *more: Scalars
+    ) -> Scalars:
+        """`function(x, seen, *more)` for each block."""
+
+        def on_block(x: jax.Array, *rest: jax.Array) -> jax.Array:
+            seen = dict(zip(state.sums, rest[len(more) :], strict=True))
+            seen = {"rounds": state.rounds.astype(x.dtype), **seen}
+            return function(x, seen, *rest[: len(more)]) + jnp.zeros_like(x)
+
+        sums = (total.value for total in state.sums.values())
+        return self.blocks.map(on_block, x, *more, *sums)
+
 
 def centered_mirror_descent(
     regularizer: Regularizer,
@@ -89,7 +185,7 @@ def centered_mirror_descent(
 ) -> optax.GradientTransformationExtraArgs:
     """Centered mirror descent with a regularizer of your own (Algorithm 1).
 
-    This is the engine of `static`, `dynamic`, `hinted` and `optimistic`. It plays
+    `static`, `dynamic`, `hinted` and `optimistic` are instances of it. It plays
 
         w_{t+1} = argmin ℓ_t(w) + D_{ψ_t}(w | w_t) + (ψ_{t+1} − ψ_t)(w) + φ_t(w).
 

@@ -1,27 +1,73 @@
-"""The learners for a moving comparator: one step size, and Algorithm 2's ensemble."""
+"""Algorithm 2: the learners for a moving comparator, with one step size and with a grid.
 
+Their bounds are Proposition 1 and Theorem 4 (`thm:dynamic-combined-main`). Gradients, θ
+and Ψ′ are in units of G, so v stands for V/G², and `step` for ηG.
+"""
+
+import dataclasses
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm
+from pfmd_optax._core.blocks import Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.ensemble import MirrorEnsemble
-from pfmd_optax._core.mirror import Mirror
-from pfmd_optax._core.penalties import norm_penalty
-from pfmd_optax._core.regularizers import dynamic_regularizer
+from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.mirror import Mirror, MirrorState
+from pfmd_optax._core.numerics import exponential
+from pfmd_optax._paper.parts import Regularizer
 
 
-def _member(lipschitz: Number, eta: Number, epsilon: Number, blocks: Blocks) -> Mirror:
-    return Mirror(
-        dynamic_regularizer(lipschitz, eta, epsilon=epsilon),
-        norm_penalty(lambda norm: 2 * (eta * norm) * norm),
-        blocks,
-    )
+def alpha(v: jax.Array, epsilon: Number) -> jax.Array:
+    """α = εG²/(V log²(V/G²))."""
+    return epsilon / (v * jnp.log(v) ** 2)
+
+
+def derivative(x: jax.Array, alpha: jax.Array, step: Number) -> jax.Array:
+    """The regularizer: Ψ′(x) = 2 log(x/α + 1)/η."""
+    return jnp.log1p(x / alpha) / (step / 2)
+
+
+def radius(theta: jax.Array, alpha: jax.Array, step: Number) -> jax.Array:
+    """Its inverse: ‖w‖ = α (exp(η‖θ‖/2) − 1)."""
+    return exponential(alpha, step / 2 * theta)
+
+
+def shortened(theta: jax.Array, norm: jax.Array, step: Number) -> jax.Array:
+    """‖θ‖ after the penalty 2η‖g‖²‖w‖."""
+    return jnp.maximum(theta - 2 * (step * norm) * norm, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Member(Mirror):
+    lipschitz: Number
+    step_size: Number
+    epsilon: Number
+    blocks: Blocks
+
+    def step(
+        self, state: MirrorState, gradient: Vector, context: Context
+    ) -> tuple[MirrorState, Report]:
+        """θ ← θ − g, shortened, and V ← V + ‖g‖²."""
+        blocks = self.blocks
+        g, clipped = blocks.admit(gradient, self.lipschitz)
+        theta = blocks.minus(state.dual, blocks.value(g))
+        theta = blocks.radial(
+            theta, lambda x, norm: shortened(x, norm, self.step_size), blocks.norm(g)
+        )
+        return state.next(theta, squares=blocks.squared_norm(g)), Report(clipped)
+
+    def iterate(self, state: MirrorState) -> Vector:
+        def norm(theta: jax.Array, squares: jax.Array) -> jax.Array:
+            return radius(theta, alpha(4 + squares, self.epsilon), self.step_size)
+
+        return self.blocks.radial(state.dual, norm, state.squares)
 
 
 def step_sizes(horizon: int) -> tuple[float, ...]:
@@ -63,8 +109,9 @@ def dynamic_fixed(
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    eta = checks.positive("eta", eta)
-    return adapt(_member(lipschitz, eta, epsilon, Blocks(norm, axis_name)))
+    lipschitz, step = checks.positive("lipschitz", lipschitz), checks.step(eta, lipschitz)
+    epsilon = checks.positive("epsilon", epsilon)
+    return adapt(_Member(lipschitz, step, epsilon, Blocks(norm, axis_name)))
 
 
 def dynamic(
@@ -103,6 +150,21 @@ def dynamic(
     share = checks.positive("epsilon", epsilon) / len(grid)
 
     def member(step: jax.Array, blocks: Blocks) -> Mirror:
-        return _member(lipschitz, step / lipschitz, share, blocks)
+        return _Member(lipschitz, step, share, blocks)
 
     return adapt(MirrorEnsemble(member, np.array(grid), blocks))
+
+
+def dynamic_regularizer(
+    lipschitz: Number, eta: Number, *, epsilon: Number = 1.0
+) -> Regularizer:
+    """The regularizer of `dynamic_fixed`, which describes the arguments.
+
+    Ψ′(x) = 2 log(x/α + 1)/η.
+    """
+    epsilon, step = checks.positive("epsilon", epsilon), checks.step(eta, lipschitz)
+    return Regularizer(
+        lambda x, seen: derivative(x, alpha(4 + seen["squares"], epsilon), step),
+        lambda theta, seen: radius(theta, alpha(4 + seen["squares"], epsilon), step),
+        checks.positive("lipschitz", lipschitz),
+    )

@@ -1,4 +1,4 @@
-"""Amortized computation, Algorithm 7."""
+"""Algorithm 7: the lazy reduction. Its bound is `prop:lazy`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,12 +9,12 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import when
-from pfmd_optax._core.blocks import AxisName, Vector, unmeasured
+from pfmd_optax._core.blocks import Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, real_dtype, saturate
-from pfmd_optax._core.wrapper import Wrapper
+from pfmd_optax._core.wrapper import Wrapper, only_if
 
 
 class LazyState(NamedTuple):
@@ -64,12 +64,9 @@ class _Lazy(Wrapper):
             return self.inner.step(before[0], total, context)
 
         before = state.inner, Report.empty(self.blocks, context.start)
-        inner, report = when(due, learn, before, costly=True)
-        played = when(
-            due,
-            lambda _: blocks.value(self.inner.iterate(inner)),
-            state.played,
-            costly=True,
+        inner, report = only_if(due, learn, before)
+        played = only_if(
+            due, lambda _: blocks.value(self.inner.iterate(inner)), state.played
         )
         return LazyState(inner, pending, jnp.where(due, 0, waited), played), report
 

@@ -1,4 +1,4 @@
-"""The one-dimensional reduction, Algorithm 6."""
+"""Algorithm 6: the one-dimensional reduction. Its bound is `lemma:dimension-free`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
+from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree

@@ -1,17 +1,24 @@
-"""Implicit-optimistic centered mirror descent, Algorithm 3."""
+"""Algorithm 3: implicit-optimistic centered mirror descent.
+
+Its bound is Theorem 5 (`thm:optimistic-implicit`). Gradients, guesses and θ are in units
+of G, so v stands for V̂/G².
+"""
 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import optax
 
-from pfmd_optax._core import checks, implicit, regularizers, trees
+from pfmd_optax._core import checks, implicit, trees
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector
+from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
-from pfmd_optax._core.mirror import Mirror, MirrorState
+from pfmd_optax._core.mirror import MirrorState
 from pfmd_optax._core.numerics import Tree
+from pfmd_optax._paper import static
 
 
 class OptimisticState(NamedTuple):
@@ -26,21 +33,20 @@ class OptimisticState(NamedTuple):
     guess: Tree
 
 
-def optimistic_regularizer(
-    lipschitz: Number, epsilon: Number, rho: Number | None, k: Number
-) -> regularizers.Regularizer:
-    """The regularizer of `static`, with 2G in the mirror map, and still G in α."""
-    return regularizers.self_stabilizing(
-        lambda seen: regularizers.static_alpha(16 + seen["squares"], epsilon, rho),
-        k,
-        lipschitz,
-        reach=2.0,
-    )
+def radius(
+    theta: jax.Array, squares: jax.Array, epsilon: Number, rho: Number | None, k: Number
+) -> jax.Array:
+    """‖w‖ under the regularizer of Algorithm 4, with 2G in the mirror map, and G in α."""
+    v = 16 + squares
+    return static.radius(theta / 2, v / 4, static.alpha(v, epsilon, rho), k)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Optimistic(Learner):
-    mirror: Mirror
+    lipschitz: Number
+    epsilon: Number
+    rho: Number | None
+    k: Number
     max_evaluations: Number
     blocks: Blocks
 
@@ -49,20 +55,31 @@ class _Optimistic(Learner):
         return {"guess", "value_fn"}
 
     def init(self, start: Tree) -> OptimisticState:
-        return OptimisticState(self.mirror.init(start), optax.tree.zeros_like(start))
+        mirror = MirrorState.first(self.blocks, start, ["squares"])
+        return OptimisticState(mirror, optax.tree.zeros_like(start))
 
     def step(
         self, state: OptimisticState, gradient: Vector, context: Context
     ) -> tuple[OptimisticState, Report]:
-        gradient, report = self.mirror.admit(gradient)
-        value = self.blocks.value(gradient)
-        error = self.blocks.measure(optax.tree.sub(value, state.guess))
-        mirror = self.mirror.descend(self.mirror.observe(state.mirror, error.length), value)
-        guess, guessed = self._guess(mirror, value, context)
-        return OptimisticState(mirror, guess), report.merge(guessed)
+        """θ ← θ − g, V̂ ← V̂ + ‖g − m‖², and the next guess m."""
+        blocks, (gradient, clipped) = self.blocks, self._admit(gradient)
+        g, error = blocks.value(gradient), blocks.minus(gradient, state.guess)
+        mirror = state.mirror.next(
+            blocks.minus(state.mirror.dual, g), squares=blocks.squared_norm(error)
+        )
+        guess, report = self._guess(mirror, g, context)
+        return OptimisticState(mirror, guess), report.merge(Report(clipped))
 
     def iterate(self, state: OptimisticState) -> Vector:
-        return self.mirror.iterate(self.mirror.descend(state.mirror, state.guess))
+        """w = ∇ψ*(θ − m)."""
+        return self.blocks.radial(
+            self.blocks.minus(state.mirror.dual, state.guess),
+            lambda theta, squares: radius(theta, squares, self.epsilon, self.rho, self.k),
+            state.mirror.squares,
+        )
+
+    def _admit(self, gradient: Vector) -> tuple[Vector, jax.Array]:
+        return self.blocks.admit(gradient, self.lipschitz)
 
     def _guess(
         self, mirror: MirrorState, gradient: Tree, context: Context
@@ -77,7 +94,7 @@ class _Optimistic(Learner):
                 blocks,
                 context,
                 lambda m: self.iterate(OptimisticState(mirror, m)),
-                self.mirror.admit,
+                self._admit,
                 blocks.value(mirror.dual),
                 self.max_evaluations,
             )
@@ -86,12 +103,11 @@ class _Optimistic(Learner):
             return blocks.value(inside), report
         if guess is None:
             return gradient, Report()
-        guess = trees.align(
-            "guess", guess, gradient, allow_more=True
-        )  # `masked` keeps all.
+        # `optax.masked` passes on the whole tree of guesses.
+        guess = trees.align("guess", guess, gradient, allow_more=True)
         guess = optax.tree.cast_like(guess, context.start)
-        admitted, report = self.mirror.admit(blocks.measure(guess, any_scale=True))
-        return blocks.value(admitted), report
+        admitted, clipped = self._admit(blocks.measure(guess, any_scale=True))
+        return blocks.value(admitted), Report(clipped)
 
 
 def optimistic(
@@ -134,12 +150,9 @@ def optimistic(
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    regularizer = optimistic_regularizer(
+    lipschitz, constants = (
         checks.positive("lipschitz", lipschitz),
-        checks.positive("epsilon", epsilon),
-        checks.rho(rho),
-        checks.positive("k", k),
+        static.checked(epsilon, rho, k),
     )
-    blocks = Blocks("global", axis_name)
     budget = checks.positive("max_evaluations", max_evaluations)
-    return adapt(_Optimistic(Mirror(regularizer, None, blocks), budget, blocks))
+    return adapt(_Optimistic(lipschitz, *constants, budget, Blocks("global", axis_name)))

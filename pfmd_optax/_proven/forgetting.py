@@ -9,14 +9,13 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.blocks import Blocks, Norm, Vector
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.ensemble import MirrorEnsemble
 from pfmd_optax._core.learner import Context, Learner, Report
-from pfmd_optax._core.mirror import Mirror, MirrorState
-from pfmd_optax._core.numerics import Tree, real_dtype
-from pfmd_optax._core.penalties import Penalty
-from pfmd_optax._core.regularizers import entropic
+from pfmd_optax._core.mirror import MirrorState
+from pfmd_optax._core.numerics import Tree, exponential, real_dtype
 from pfmd_optax._proven.betting import Betting
 from pfmd_optax._proven.hints import KeepHints, in_units, rescaling
 from pfmd_optax._wrappers.add import Add
@@ -48,26 +47,28 @@ class _Forgetting(Learner):
     epsilon: Number
     blocks: Blocks
 
-    def _mirror(self, rounds: jax.Array, like: Tree) -> Mirror:
-        t = 1 + rounds.astype(real_dtype(like))
-        c, scale = step_size(t, self.decay), alpha(t, self.epsilon)
-        regularizer = entropic(lambda _: scale, c, lipschitz=1.0)._replace(sums={})
-        return Mirror(regularizer, Penalty(lambda norm: penalty(c, norm)), self.blocks)
-
     def init(self, start: Tree) -> MirrorState:
-        return self._mirror(jnp.zeros(()), start).init(start)
+        return MirrorState.first(self.blocks, start, [])
 
     def step(
         self, state: MirrorState, gradient: Vector, context: Context
     ) -> tuple[MirrorState, Report]:
-        blocks, mirror = self.blocks, self._mirror(state.rounds, context.start)
-        state, _ = mirror.advance(state, in_units(blocks, gradient, context))
-        return state._replace(
-            dual=blocks.scale(state.dual, rescaling(blocks, gradient, context))
+        c = step_size(1 + state.rounds.astype(real_dtype(context.start)), self.decay)
+
+        def shortened(theta: jax.Array, norm: jax.Array) -> jax.Array:
+            return jnp.maximum(theta - penalty(c, norm), 0)
+
+        blocks, g = self.blocks, in_units(self.blocks, gradient, context)
+        theta = blocks.minus(state.dual, blocks.value(g))
+        theta = blocks.radial(theta, shortened, blocks.norm(g))
+        return state.next(
+            blocks.scale(theta, rescaling(blocks, gradient, context))
         ), Report()
 
     def iterate(self, state: MirrorState) -> Vector:
-        return self._mirror(state.rounds, state.dual.tree).iterate(state)
+        t = 1 + state.rounds.astype(real_dtype(state.dual.tree))
+        c, scale = step_size(t, self.decay), alpha(t, self.epsilon)
+        return self.blocks.radial(state.dual, lambda theta: exponential(scale, c * theta))
 
 
 def proven_tracking(

@@ -3,8 +3,6 @@
 A hint is stored negated while it rests on the first gradient alone.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -12,7 +10,7 @@ from pfmd_optax._core.blocks import Blocks, Scalars, Vector
 from pfmd_optax._core.hints import read_hint
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import divide
-from pfmd_optax._paper.clipping import ClippingState, ClipToHints
+from pfmd_optax._paper.scale_free import ClippingState, ClipToHints
 
 GROWTH = 4.0  # The most that a hint rises in a round.
 FIRST = 16.0  # The first hint is at most this many times the second gradient.
@@ -71,7 +69,7 @@ class KeepHints(ClipToHints):
             return new
         return jax.tree.map(stored, hint, self.blocks.norm(gradient), new)
 
-    def inner_step(
+    def learn(
         self, state: ClippingState, gradient: Vector, context: Context
-    ) -> tuple[Any, Report]:
-        return self.inner.step(state.inner, gradient, context._replace(bound=state.hint))
+    ) -> tuple[ClippingState, Report]:
+        return self.inner_step(gradient, context._replace(bound=state.hint), state)

@@ -1,11 +1,11 @@
 """One learned multiplier for all the coordinates of any learner."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from pfmd_optax._core.backend import in_order
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.learner import Context, Learner, Report
 from pfmd_optax._core.numerics import Tree, max_radius, product, reach, saturate
@@ -53,14 +53,9 @@ class Multiplied(Wrapper):
             Blocks().vector(loss, abs(loss)),
             Context(jnp.zeros_like(loss), {}),
         )
-
-        def learn(state: MultipliedState) -> tuple[MultipliedState, Report]:
-            inner, report = self.inner.step(state.inner, gradient, context)
-            return state._replace(inner=inner), report
-
         # The inner state may change only once the loss has been read from it.
-        before = state._replace(multiplier=multiplier), Report.empty(blocks, context.start)
-        return in_order(before, lambda x: learn(x[0]))
+        learn = functools.partial(self.inner_step, gradient, context)
+        return self.in_turn(state._replace(multiplier=multiplier), context, learn)
 
     def iterate(self, state: MultipliedState) -> Vector:
         y, x = (

@@ -4,8 +4,9 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm
+from pfmd_optax._core.blocks import Blocks, Norm
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._proven.betting import Betting
 from pfmd_optax._proven.capital import SharedCapital
 from pfmd_optax._proven.hints import KeepHints

@@ -13,8 +13,9 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt, step_or_skip
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
+from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import (
     ALL_EXTRAS,
     STRUCTURE,

@@ -8,7 +8,8 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Blocks, Vector, unmeasured
+from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
 from pfmd_optax._core.numerics import Tree
 from pfmd_optax._wrappers.grid import Grid, as_member

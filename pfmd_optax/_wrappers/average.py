@@ -1,5 +1,6 @@
 """Online-to-batch conversion."""
 
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import optax
 
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
-from pfmd_optax._core.backend import in_order
-from pfmd_optax._core.blocks import AxisName, Vector
+from pfmd_optax._core.blocks import Vector
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import Context, Report
 from pfmd_optax._core.numerics import Tree, where_finite
@@ -39,18 +40,14 @@ class _Average(PassThrough):
     def step(
         self, state: AverageState, gradient: Vector, context: Context
     ) -> tuple[AverageState, Report]:
-        def include(state: AverageState, report: Report) -> tuple[AverageState, Report]:
+        def include(state: AverageState) -> tuple[AverageState, Report]:
             rounds = jnp.asarray(optax.safe_increment(state.rounds))
             played = self.blocks.value(self.iterate(state))
             mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
-            return AverageState(state.inner, mean, rounds), report
+            return AverageState(state.inner, mean, rounds), Report()
 
-        def learn(state: AverageState, _: Report) -> tuple[AverageState, Report]:
-            inner, report = self.inner.step(state.inner, gradient, context)
-            return state._replace(inner=inner), report
-
-        before = state, Report.empty(self.blocks, context.start)
-        return in_order(before, lambda x: include(*x), lambda x: learn(*x))
+        learn = functools.partial(self.inner_step, gradient, context)
+        return self.in_turn(state, context, include, learn)
 
     def follow(
         self, state: AverageState, start: Tree, params: Tree

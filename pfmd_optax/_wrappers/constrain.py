@@ -10,12 +10,13 @@ import optax
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.blocks import AxisName, Norm, Vector, unmeasured
+from pfmd_optax._core.blocks import Norm, Vector, unmeasured
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.foreign import as_learner
 from pfmd_optax._core.learner import STRUCTURE, Context, Report
 from pfmd_optax._core.numerics import Tree, divide, where_finite
 from pfmd_optax._core.wrapper import Wrapper
-from pfmd_optax._paper.surrogate import surrogate
+from pfmd_optax._paper.scale_free import surrogate
 
 _MOVE = 1 / 16  # Of a point's size. A longer move would reach the boundary more often.
 _LEAST_SIZE = 1e-10

@@ -12,7 +12,8 @@ import numpy as np
 import optax
 
 from pfmd_optax._core import checks
-from pfmd_optax._core.blocks import AxisName, Blocks, Norm, Vector
+from pfmd_optax._core.blocks import Blocks, Norm, Vector
+from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.ensemble import Ensemble
 from pfmd_optax._core.foreign import as_learner, require_transformation
 from pfmd_optax._core.learner import Context, Learner, Report, Summed
@@ -75,6 +76,10 @@ class Grid:
     update = init
 
 
+def _with_blocks(learner: Any, blocks: Blocks) -> Learner:
+    return dataclasses.replace(learner, blocks=blocks)
+
+
 def as_member(name: str, given: Any, norm: Norm | None, axis_name: AxisName) -> Learner:
     """Like `as_learner`, for an argument that may be a grid."""
     if not isinstance(given, Grid):
@@ -82,7 +87,7 @@ def as_member(name: str, given: Any, norm: Norm | None, axis_name: AxisName) -> 
 
     def member(value: Tree, blocks: Blocks) -> Learner:
         found = as_learner("make", given.make(value), norm, axis_name)
-        return dataclasses.replace(found, blocks=blocks) if type(found) is Mirror else found
+        return _with_blocks(found, blocks) if isinstance(found, Mirror) else found
 
     first = as_learner("make", given.first, norm, axis_name)
     return Stacked(member, given.values, first.blocks, first)

@@ -11,9 +11,7 @@ from jax.typing import ArrayLike
 from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
-from pfmd_optax._core.regularizers import dynamic_alpha, static_alpha
-from pfmd_optax._paper.dynamic import step_sizes
-from pfmd_optax._paper.hinted import hinted_alpha
+from pfmd_optax._paper import dynamic, scale_free, static
 from pfmd_optax.regret._play import norm, path_length
 
 
@@ -67,7 +65,7 @@ def static_bound(
     """
     epsilon, rho, k = _checked(epsilon, rho, k)
     v = 4 + _squares(gradient_norms, lipschitz)
-    far = _at_distance(distance, v, static_alpha(v, epsilon, rho), k)
+    far = _at_distance(distance, v, static.alpha(v, epsilon, rho), k)
     return lipschitz * (_at_start(v, epsilon, rho) + far)
 
 
@@ -83,7 +81,7 @@ def optimistic_bound(
     """The bound of `optimistic`, from the norm of each gradient minus its guess."""
     epsilon, rho, k = _checked(epsilon, rho, k)
     v = 16 + _squares(error_norms, lipschitz)
-    far = _at_distance(distance, v, static_alpha(v, epsilon, rho), k, reach=2.0)
+    far = _at_distance(distance, v, static.alpha(v, epsilon, rho), k, reach=2.0)
     return lipschitz * (_at_start(v, epsilon, rho) + far)
 
 
@@ -109,7 +107,7 @@ def hinted_bound(
     terms = jnp.stack([divide(previous(hints), hints) ** 2, ratios], axis=1)
     _, squares = jax.lax.scan(rescaled_sum, jnp.zeros((), terms.dtype), terms)
     rounds = jnp.cumsum(jnp.ones_like(ratios))
-    alpha = hinted_alpha(rounds, jnp.cumsum(jnp.cumsum(ratios)), epsilon, rho)
+    alpha = scale_free.alpha(rounds, jnp.cumsum(jnp.cumsum(ratios)), epsilon, rho)
     far = _at_distance(distance, 4 + squares, alpha, k)
     return hints * (_at_start(squares, epsilon, rho) + far)
 
@@ -148,7 +146,7 @@ def _moving(
     gradient_norms: ArrayLike, comparators: Tree, lipschitz: Number, epsilon: Number
 ) -> tuple[jax.Array, jax.Array]:
     """(M + P)(log(9MT²/(4α) + 1) ∨ 1), and Σ‖g_t‖²‖u_t‖/G²."""
-    alpha = dynamic_alpha(4 + _squares(gradient_norms, lipschitz), epsilon)
+    alpha = dynamic.alpha(4 + _squares(gradient_norms, lipschitz), epsilon)
     sizes = jax.vmap(norm)(comparators)
     largest, rounds = jax.lax.cummax(sizes), jnp.cumsum(jnp.ones_like(sizes))
     log = jnp.maximum(log_ratio(largest, 4 * alpha / (9 * rounds**2)), 1)
@@ -181,7 +179,7 @@ def dynamic_bound(
     """The bound of `dynamic`, for comparators stacked over the rounds."""
     epsilon, rounds = checks.positive("epsilon", epsilon), jnp.size(gradient_norms)
     _require_horizon(horizon, rounds)
-    share = epsilon / len(step_sizes(int(horizon)))
+    share = epsilon / len(dynamic.step_sizes(int(horizon)))
     travel, weighted = _moving(gradient_norms, comparators, lipschitz, share)
     balanced = 6 * jnp.sqrt(2 * travel) * jnp.sqrt(weighted)
     return lipschitz * (2 * epsilon + balanced + 4 * travel)

@@ -1,6 +1,7 @@
-"""Composite penalties φ(w), which are convex functions of ‖w‖."""
+"""The parts that a user gives Algorithm 1: a radial regularizer, and a penalty."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,45 @@ import jax.numpy as jnp
 
 from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.regularizers import Regularizer, Seen, bisect
+
+Seen = Mapping[str, jax.Array]
+Radial = Callable[[jax.Array, Seen], jax.Array]
+
+
+def _square(norm: jax.Array, seen: Seen) -> jax.Array:
+    return norm**2
+
+
+class Regularizer(NamedTuple):
+    """A radial regularizer ψ(w) = Ψ(‖w‖) for `centered_mirror_descent`.
+
+    Each function works entry by entry. Its second argument, `seen`, maps "rounds"
+    to the number of gradients so far and each name in `sums` to that sum.
+
+    Attributes:
+        derivative: `(radius, seen) -> Ψ′(radius)`, increasing in the radius.
+        inverse: `(slope, seen) -> radius`. None inverts `derivative` by bisection.
+            `init` refuses two that disagree, as after replacing only one of them.
+        lipschitz: If given, gradients are clipped to this bound and divided by it,
+            so slopes and sums are in units of it.
+        sums: For each running sum, its term as a function of the gradient's norm
+            and `seen`. They are updated in order, so a term sees the new values of
+            the sums before it. The default keeps "squares", Σ‖g‖².
+
+    Examples:
+        Dual averaging with AdaGrad's step size:
+
+        >>> adagrad = pfmd.Regularizer(lambda r, seen: r * jnp.sqrt(seen["squares"]))
+        >>> optimizer = pfmd.centered_mirror_descent(adagrad)
+        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(500, 3.0), optax.l2_loss)
+        >>> print(f"{run.params:.1f}")
+        3.0
+    """
+
+    derivative: Radial
+    inverse: Radial | None = None
+    lipschitz: Number | None = None
+    sums: Mapping[str, Radial] = MappingProxyType({"squares": _square})
 
 
 class Penalty(NamedTuple):
@@ -24,31 +63,6 @@ class RadialPenalty(NamedTuple):
     """φ′, as a function of the radius, the norm of the round's gradient and the sums."""
 
     derivative: Callable[[jax.Array, jax.Array, Seen], jax.Array]
-
-
-def usable(derivative: jax.Array) -> jax.Array:
-    """The derivative, or 0 where it is negative or NaN."""
-    return jnp.where(derivative >= 0, derivative, 0)
-
-
-def shortened(
-    regularizer: Regularizer,
-    derivative: Callable[[jax.Array], jax.Array],
-    slope: jax.Array,
-    seen: Seen,
-) -> jax.Array:
-    """The next ‖θ‖, which is Ψ′(r) for the radius r at which Ψ′(r) + φ′(r) = slope.
-
-    It also equals slope − φ′(r). Either derivative may jump at r, and then only the other
-    gives the value. So Ψ′(r) is clipped to what φ′ leaves on the two sides of r.
-    """
-    info = jnp.finfo(slope.dtype)
-    radius = bisect(lambda x: regularizer.derivative(x, seen) + derivative(x), slope)
-    below, at, above = (
-        jnp.maximum(radius * (1 + 4 * side * info.eps), info.tiny) for side in (-1, 0, 1)
-    )
-    least, most = slope - derivative(above), slope - derivative(below)
-    return jnp.maximum(jnp.clip(regularizer.derivative(at, seen), least, most), 0)
 
 
 def norm_penalty(strength: Number | Callable[[jax.Array], jax.Array]) -> Penalty:
