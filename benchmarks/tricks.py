@@ -19,7 +19,6 @@ _WORKLOADS: dict[str, tuple[Any, ...]] = {
     "step": (speed.layers(16), 32),
     "64 seeds": ([(1000,)], 7, 200, 64),
     "192 leaves": (speed.transformer(12), 8),
-    "small matrices": (speed.transformer(1, 32), 8),
 }
 
 
@@ -52,7 +51,6 @@ TRICKS: list[tuple[Any, Any, str, list[str]]] = [
     (sums.sum_members, _reduction, "step", ["dynamic"]),
     (sums.for_member, lambda x, _: x, "step", ["proven_tracking"]),
     (elementary.expm1, jnp.expm1, "step", ["proven_tracking"]),
-    (sums._flat, lambda x: x, "small matrices", ["tuned(adam)"]),
     (sums._pairwise, sum, "192 leaves", ["static", "adaptive"]),
     (tracing.traced_once, lambda f: f, "192 leaves", ["adaptive"]),
     (packing.call_packed, lambda f, *x: f(*x), "192 leaves", ["static", "proven"]),

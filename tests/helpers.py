@@ -1,8 +1,5 @@
 """Streams and loops that the tests share."""
 
-import os
-from unittest import mock
-
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -33,9 +30,7 @@ _DEFAULT_FLAGS = (
 def compiled(function, *arguments, **options):
     """As a user's `jit` compiles it: optimized, with XLA's default flags."""
     assert not jax.config.read("jax_disable_most_optimizations")
-    jax.devices()  # XLA has now read its flags. The package reads them as it is traced.
-    with mock.patch.dict(os.environ, XLA_FLAGS=""):
-        return jax.jit(function, **options).lower(*arguments).compile(_DEFAULT_FLAGS)
+    return jax.jit(function, **options).lower(*arguments).compile(_DEFAULT_FLAGS)
 
 
 def as_tree(x):

@@ -258,3 +258,27 @@ def test_value_and_grad_from_the_line_search_s_part_of_the_state():
         params, state = train(params, state)
     assert loss(params) < 1e-3
     np.testing.assert_allclose(state[1].value, loss(params), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("earlier", "sign", "expected"),
+    [
+        (optax.add_decayed_weights(0.5), 1, [2, 2]),
+        (optax.freeze((True, False)), 1, [1, 3]),
+        (optax.scale(-1), -1, [3, 3]),
+        (optax.chain(optax.scale(-1), optax.add_decayed_weights(0.5)), -1, [2, 2]),
+    ],
+    ids=["decay", "freeze", "ascent", "ascent with decay"],
+)
+def test_an_implicit_step_counts_what_came_before(earlier, sign, expected):
+    def value_fn(params, _=None):
+        return sign * loss(jnp.stack(params))
+
+    run = pfmd.regret.play(
+        optax.chain(earlier, CENTERED),
+        (1.0, 1.0),
+        jnp.zeros(2000),
+        value_fn,
+        extra=lambda _: {"value_fn": value_fn},
+    )
+    np.testing.assert_allclose(run.params, expected, atol=0.02)

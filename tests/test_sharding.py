@@ -273,9 +273,7 @@ def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, shar
 
 
 @each_split
-def test_shardings_that_only_jit_knows_move_no_array(name, monkeypatch):
-    jax.devices()  # XLA has now read the flags, so this changes only what we trace.
-    monkeypatch.setenv("XLA_FLAGS", "")
+def test_shardings_that_only_jit_knows_move_no_array(name):
     shapes = [(256, 256), *[(64,)] * 12, (8, 16)]
     optimizer, params = build(name), [jax.ShapeDtypeStruct(x, "f") for x in shapes]
     mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))

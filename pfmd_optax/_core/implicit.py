@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 from pfmd_optax._core import backend
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
-from pfmd_optax._core.learner import Context, Report
+from pfmd_optax._core.learner import Report
 from pfmd_optax._core.numerics import Tree, divide, real_dtype
 
 
@@ -53,26 +53,27 @@ class _Search(NamedTuple):
 
 def solve(
     blocks: Blocks,
-    context: Context,
+    start: Tree,
+    loss: Callable[[Tree], jax.Array],
     iterate: Callable[[Tree], Vector],
     admit: Callable[[Vector], tuple[Vector, ArrayLike]],
     dual: Tree,
     max_evaluations: Number,
 ) -> tuple[Tree, Report]:
-    """The subgradient m of the context's `value_fn`. No derivative flows through it.
+    """The subgradient m of the loss. No derivative flows through it.
 
     Args:
         blocks: The learner's blocks.
-        context: Holds `value_fn` and its arguments.
+        start: The initial parameters.
+        loss: A convex function of the parameters.
         iterate: The map from m to w(m).
         admit: Gives a gradient in the units of m, and whether it was clipped.
         dual: θ, whose size limits how finely m can be resolved.
         max_evaluations: The most gradients of the loss to evaluate.
     """
-    loss, dot = context.loss(), blocks.whole.dot
-    dtype = real_dtype(context.start)
+    dot, dtype = blocks.whole.dot, real_dtype(start)
     precision = 2 * jnp.finfo(dtype).eps
-    zero, zeros = jnp.zeros((), dtype), optax.tree.zeros_like(context.start)
+    zero, zeros = jnp.zeros((), dtype), optax.tree.zeros_like(start)
 
     def norm(tree: Tree) -> jax.Array:
         return blocks.whole.measure(tree, any_scale=True).length
@@ -91,7 +92,7 @@ def solve(
 
     def probe(m: Tree, direction: Tree, step: jax.Array) -> _Probe:
         m = optax.tree.add_scale(m, step, direction)
-        raw = optax.tree.conj(jax.grad(loss)(optax.tree.add(context.start, offset(m))))
+        raw = optax.tree.conj(jax.grad(loss)(optax.tree.add(start, offset(m))))
         gradient, clipped = admit(blocks.measure(raw, any_scale=True))
         residual = optax.tree.cast_like(optax.tree.sub(m, blocks.value(gradient)), m)
         found = slope(m, residual, direction)

@@ -2,15 +2,13 @@
 
 import abc
 import functools
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from pfmd_optax._core import checks
 from pfmd_optax._core.angles import Angle
 from pfmd_optax._core.backend import reshard, vary
 from pfmd_optax._core.blocks import Blocks, Scalars, Vector
@@ -35,34 +33,26 @@ class Context(NamedTuple):
     Attributes:
         start: The initial parameters, which are the paper's origin.
         extra: The extra arguments of `update`.
+        params: The point at which the gradient was taken, or None if it is the iterate.
         bound: For the learners in `_proven`, the hint as it is stored.
         angle: The gradient's angle to the learner's `dual`, if it names one.
     """
 
     start: Tree
     extra: Mapping[str, Any]
+    params: Tree = None
     bound: Scalars = None
     angle: Angle | None = None
-
-    def loss(self) -> Callable[[Tree], jax.Array]:
-        """`value_fn` with the extra arguments that its signature names."""
-        extra = dict(self.extra)
-        value_fn = extra.pop("value_fn")
-        checks.function("value_fn", value_fn)
-        wanted = list(inspect.signature(value_fn).parameters.values())[1:]
-        if not any(p.kind is p.VAR_KEYWORD for p in wanted):
-            extra = {p.name: extra[p.name] for p in wanted if p.name in extra}
-        return functools.partial(value_fn, **extra)
 
     def with_extra(self, **extra: Any) -> "Context":
         return self._replace(extra={**self.extra, **extra})
 
     def indirect(self, kind: type[Indirect] = Indirect) -> "Context":
         """The context of a learner whose iterate is changed before it is played."""
-        value_fn = self.extra.get("value_fn")
+        value_fn, context = self.extra.get("value_fn"), self._replace(params=None)
         if not callable(value_fn) or isinstance(value_fn, kind):
-            return self
-        return self.with_extra(value_fn=kind(value_fn))
+            return context
+        return context.with_extra(value_fn=kind(value_fn))
 
 
 class Report(NamedTuple):
@@ -134,6 +124,10 @@ class Learner(abc.ABC):
     @abc.abstractmethod
     def iterate(self, state: Any) -> Vector:
         """The point to play next, as an offset from the start."""
+
+    def offset(self, state: Any) -> Tree:
+        """The iterate as a plain tree."""
+        return self.blocks.value(self.iterate(state))
 
     def dual(self, state: Any) -> Vector | None:
         """A vector in the iterate's direction whose angle to the gradient `step` can use.

@@ -105,6 +105,11 @@ def saturate(x: jax.Array, limit: float | jax.Array) -> jax.Array:
     return jnp.clip(x, -limit, limit)
 
 
+def either(condition: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """`where` for arrays that may be sharded in different ways."""
+    return jnp.where(condition, x + jnp.zeros_like(y), y + jnp.zeros_like(x))
+
+
 def where_finite(start: Tree, tree: Tree) -> Tree:
     """The tree with 0 where the start is infinite, as in an attention mask."""
     return jax.tree.map(lambda s, x: jnp.where(jnp.isfinite(s), x, 0), start, tree)
@@ -118,6 +123,11 @@ def log_terms(x: jax.Array, least: float = 0.0) -> list[jax.Array]:
 def geometric_mean(count: jax.Array, logs: jax.Array) -> jax.Array:
     """The mean from a count and a sum of logarithms. It is 0 if there are none."""
     return jnp.sign(count) * jnp.exp(divide(logs, count))
+
+
+def is_small(params: Tree) -> bool:
+    """Whether one more pass over the parameters costs little beside the rest of a step."""
+    return optax.tree.size(params) <= 2**17
 
 
 def is_measured(step: jax.Array) -> jax.Array:

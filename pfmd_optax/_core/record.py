@@ -1,8 +1,8 @@
 """The counters and measurements of a run."""
 
+import functools
 import itertools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +11,18 @@ import optax
 
 from pfmd_optax._core import angles, backend
 from pfmd_optax._core.blocks import Vector
-from pfmd_optax._core.learner import Learner, Report
+from pfmd_optax._core.moves import Move
 from pfmd_optax._core.numerics import (
-    Tree,
     divide,
     is_measured,
+    is_small,
     max_radius,
     reach,
     root,
     square,
 )
+from pfmd_optax._core.step import Step, dual
 
-# Above this many parameters, measuring the iterate would take longer than the step.
-_ALWAYS_MEASURED = 2**17
 _FALL = 2**9  # The tether takes the error of a smaller fall for rounding by itself.
 
 
@@ -56,22 +55,18 @@ def _count(counter: jax.Array, event: Any) -> jax.Array:
     return jnp.where(event, optax.safe_increment(counter), counter)
 
 
-def counted(record: Record, taken: jax.Array, report: Report) -> Record:
-    return record._replace(
+def recorded(record: Record, step: Step, move: Move) -> Record:
+    """The record after a round. A large model is measured only at some steps."""
+    taken, report = step.is_taken, step.report
+    record = record._replace(
         steps=_count(record.steps, taken),
         clipped=_count(record.clipped, taken & report.clipped),
         skipped=_count(record.skipped, ~taken),
         distance=jnp.where(taken, abs(record.distance), record.distance),
         residual=jnp.where(taken, report.residual, record.residual),
     )
-
-
-def is_small(params: Tree) -> bool:
-    return optax.tree.size(params) <= _ALWAYS_MEASURED
-
-
-def is_due(record: Record, params: Tree) -> jax.Array | bool:
-    return is_small(params) or is_measured(record.steps)
+    is_due = is_small(move.start) or is_measured(record.steps)
+    return backend.when(taken & is_due, functools.partial(_measured, step, move), record)
 
 
 def _recomputed(state: Any) -> Any:
@@ -87,10 +82,9 @@ def _recomputed(state: Any) -> Any:
     return jax.tree.map(copy, state, is_leaf=is_vector)
 
 
-def lengths(
-    learner: Learner, state: Any, update: Callable[..., jax.Array], inputs: tuple[Tree, ...]
-) -> list[jax.Array]:
-    """The norms of the iterate and of the update, `update(offset, *inputs)` by leaf."""
+def _summed(state: Any, move: Move) -> list[jax.Array]:
+    """The norms of the iterate and of the update."""
+    learner, update, inputs = move.learner, move.for_a_sum(), (move.like, *move.inputs())
 
     def step(offset: jax.Array, *leaves: jax.Array) -> jax.Array:
         return square(update(offset, *leaves).astype(offset.dtype))
@@ -107,42 +101,39 @@ def lengths(
         again = (
             offset
             if is_same
-            else backend.on_gpu(
-                lambda: blocks.value(learner.iterate(other)), lambda: offset
-            )
+            else backend.on_gpu(lambda: learner.offset(other), lambda: offset)
         )
         totals = whole.sums(lambda x, *y: [square(x), step(*y)], again, offset, *inputs)
     return [root(jnp.minimum(x, jnp.finfo(x.dtype).max)) for x in totals]
 
 
-def lengths_from_turn(
-    learner: Learner, old: Any, new: Any, report: Report
-) -> list[jax.Array]:
+def _from_turn(step: Step, move: Move) -> list[jax.Array]:
     """The norms of the iterate and of its move, for a learner with a `dual`. No pass."""
-    before, after = (learner.blocks.norm(learner.iterate(x)) for x in (old, new))
-    return [after, jax.lax.stop_gradient(angles.distance(before, after, report.turn))]
+    learner, turn = move.learner, step.report.turn
+    before, after = (
+        learner.blocks.norm(learner.iterate(x)) for x in (move.old, step.state)
+    )
+    return [after, jax.lax.stop_gradient(angles.distance(before, after, turn))]
 
 
-def measured(
-    record: Record,
-    learner: Learner,
-    state: Any,
-    like: Tree,
-    lengths: list[jax.Array],
-    gradient_norm: jax.Array,
-) -> Record:
-    """The record with a step's measurements. `like` has the parameters' dtypes."""
-    blocks, dtype, (distance, moved) = learner.blocks, gradient_norm.dtype, lengths
+def _measured(step: Step, move: Move, record: Record) -> Record:
+    learner, state, dtype = move.learner, step.state, record.distance.dtype
+    summed = functools.partial(_summed, state, move)
+    if dual(learner, state) is None or is_small(move.start):
+        distance, moved = summed()
+    else:
+        distance, moved = backend.by_platform(summed, lambda: _from_turn(step, move))
+    like = move.like if move.params is None else move.params
     narrow = [reach(x) < max_radius(dtype) for x in jax.tree.leaves(like)]
     at_limit = distance > 0.99 * max_radius(dtype)
     at_limit |= learner.is_running_away(state, moved)
     if any(narrow):
-        leaves = map(jax.tree.leaves, (blocks.value(learner.iterate(state)), like))
+        leaves = map(jax.tree.leaves, (learner.offset(state), like))
         pairs = itertools.compress(zip(*leaves, strict=True), narrow)
         overflows = [(jnp.abs(x) >= reach(param)).astype(dtype) for x, param in pairs]
-        at_limit |= blocks.whole.sum(abs, overflows) > 0
+        at_limit |= learner.blocks.whole.sum(abs, overflows) > 0
     return record._replace(
         saturated=_count(record.saturated, at_limit),
         distance=jnp.where(moved > _FALL * distance, -distance, distance),
-        step_size=jnp.minimum(divide(moved, gradient_norm), jnp.finfo(dtype).max),
+        step_size=jnp.minimum(divide(moved, step.gradient_norm), jnp.finfo(dtype).max),
     )

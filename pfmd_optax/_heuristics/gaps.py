@@ -72,11 +72,11 @@ def close(
         def edits(start: jax.Array, offset: jax.Array, param: jax.Array) -> list[jax.Array]:
             return [has_gap(start, offset, param, slack).astype(state.hint.dtype)]
 
-        planned = blocks.value(learner.iterate(state))
+        planned = learner.offset(state)
         return (blocks.sums(edits, start, planned, params)[0] > 0) | forced
 
     def shift(state: Any, start: Tree) -> tuple[Any, Tree]:
-        offset = blocks.value(learner.iterate(state))
+        offset = learner.offset(state)
         return state, optax.tree.add(start, gaps(start, offset, params))
 
     def absorb(old: tuple[Any, Tree]) -> tuple[Any, Tree]:

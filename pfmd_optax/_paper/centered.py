@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core import checks, implicit
+from pfmd_optax._core import checks, implicit, losses
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import Blocks, Norm, Scalars, Vector
 from pfmd_optax._core.checks import Number
@@ -74,7 +74,7 @@ class _Centered(Learner):
         blocks, value_fn = self.blocks, context.extra.get("value_fn")
         if isinstance(value_fn, Indirect):
             raise ValueError(_INDIRECT)
-        gradient, clipped = self._admit(gradient)
+        given, (gradient, clipped) = blocks.value(gradient), self._admit(gradient)
         norm = blocks.norm(gradient)
         observed = self._observed(state, norm)
 
@@ -87,7 +87,8 @@ class _Centered(Learner):
         if value_fn is not None:
             subgradient, report = implicit.solve(
                 blocks,
-                context,
+                context.start,
+                losses.aligned(blocks, context, given, self.offset(state)),
                 lambda m: self.iterate(after(m)),
                 self._admit,
                 blocks.value(state.dual),

@@ -65,9 +65,7 @@ class _Lazy(Wrapper):
 
         before = state.inner, Report.empty(self.blocks, context.start)
         inner, report = only_if(due, learn, before)
-        played = only_if(
-            due, lambda _: blocks.value(self.inner.iterate(inner)), state.played
-        )
+        played = only_if(due, lambda _: self.inner.offset(inner), state.played)
         return LazyState(inner, pending, jnp.where(due, 0, waited), played), report
 
     def iterate(self, state: LazyState) -> Vector:

@@ -43,7 +43,7 @@ class _Product(Learner):
         self, state: ProductState, gradient: Vector, context: Context
     ) -> tuple[ProductState, Report]:
         blocks = self.blocks
-        x = blocks.value(self.direction.iterate(state.direction))
+        x = self.direction.offset(state.direction)
         along = blocks.dot(blocks.value(gradient), x)
         extra = {k: v for k, v in context.extra.items() if k not in _DROPPED}
         magnitude, first = self.magnitude.step(
@@ -57,7 +57,7 @@ class _Product(Learner):
         return ProductState(magnitude, direction), first.merge(second)
 
     def iterate(self, state: ProductState) -> Vector:
-        beta = self.blocks.value(self.magnitude.iterate(state.magnitude))
+        beta = self.magnitude.offset(state.magnitude)
         x = self.direction.iterate(state.direction)
         return unmeasured(optax.tree.scale(beta, self.blocks.value(x)))
 

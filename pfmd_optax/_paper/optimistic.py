@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import optax
 
-from pfmd_optax._core import checks, implicit, trees
+from pfmd_optax._core import checks, implicit, losses, trees
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import Blocks, Vector
 from pfmd_optax._core.checks import Number
@@ -67,7 +67,7 @@ class _Optimistic(Learner):
         mirror = state.mirror.next(
             blocks.minus(state.mirror.dual, g), squares=blocks.squared_norm(error)
         )
-        guess, report = self._guess(mirror, g, context)
+        guess, report = self._guess(mirror, g, self.offset(state), context)
         return OptimisticState(mirror, guess), report.merge(Report(clipped))
 
     def iterate(self, state: OptimisticState) -> Vector:
@@ -82,7 +82,7 @@ class _Optimistic(Learner):
         return self.blocks.admit(gradient, self.lipschitz)
 
     def _guess(
-        self, mirror: MirrorState, gradient: Tree, context: Context
+        self, mirror: MirrorState, gradient: Tree, played: Tree, context: Context
     ) -> tuple[Tree, Report]:
         blocks, guess = self.blocks, context.extra.get("guess")
         value_fn = context.extra.get("value_fn")
@@ -90,9 +90,11 @@ class _Optimistic(Learner):
         if value_fn is not None and not isinstance(value_fn, Summed):
             if guess is not None:
                 raise ValueError("`optimistic` takes `guess` or `value_fn`, not both.")
+            loss, gaps = losses.given(context), losses.gaps(context, played)
             guess, report = implicit.solve(
                 blocks,
-                context,
+                context.start,
+                lambda w: loss(optax.tree.add(w, gaps)),
                 lambda m: self.iterate(OptimisticState(mirror, m)),
                 self._admit,
                 blocks.value(mirror.dual),

@@ -74,7 +74,7 @@ class Betting(Learner):
 
         blocks = self.blocks
         g = blocks.value(in_units(blocks, gradient, context))
-        loss = blocks.dot(g, blocks.value(self.iterate(state)))
+        loss = blocks.dot(g, self.offset(state))
         hints = (x(blocks, gradient, context) for x in (this_hint, next_hint))
         wealth = jax.tree.map(settle, state.wealth, loss, context.bound, *hints)
         return state._replace(wealth=wealth)

@@ -45,7 +45,7 @@ class Multiplied(Wrapper):
         self, state: MultipliedState, gradient: Vector, context: Context
     ) -> tuple[MultipliedState, Report]:
         blocks = self.blocks
-        x = blocks.value(self.inner.iterate(state.inner))
+        x = self.inner.offset(state.inner)
         (loss,) = blocks.whole.sums(lambda *v: [product(*v)], blocks.value(gradient), x)
         loss = saturate(jnp.nan_to_num(loss), reach(loss))
         multiplier, _ = self._multiplier.step(

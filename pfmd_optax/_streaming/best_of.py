@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import optax
 
 from pfmd_optax._core import checks
-from pfmd_optax._core.adapter import adapt, step_or_skip
+from pfmd_optax._core import losses as value_fns
+from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.devices import AxisName
@@ -25,6 +26,7 @@ from pfmd_optax._core.learner import (
     Report,
 )
 from pfmd_optax._core.numerics import Tree, real_dtype
+from pfmd_optax._core.step import step_or_skip
 from pfmd_optax._streaming import hedge
 from pfmd_optax._wrappers.grid import Grid, Stacked, as_member
 
@@ -61,7 +63,7 @@ def _concatenated(parts: Sequence[Tree]) -> Tree:
 
 
 def _offset(member: Learner, state: Any, _: None) -> tuple[Any, Tree]:
-    return state, member.blocks.value(member.iterate(state))
+    return state, member.offset(state)
 
 
 def _learn(
@@ -73,9 +75,8 @@ def _learn(
         context = context.with_extra(value=value)
     if "grad" in context.extra:  # Optax's line searches read it.
         context = context.with_extra(grad=gradient)
-    measured = member.blocks.whole.measure(gradient, any_scale=True)
-    state, report, taken, _ = step_or_skip(member, state, measured, context)
-    return state, (report, ~taken)
+    step = step_or_skip(member, state, gradient, context)
+    return step.state, (step.report, ~step.is_taken)
 
 
 def _mean(weights: jax.Array, stacked: jax.Array) -> jax.Array:
@@ -139,7 +140,9 @@ class _BestOf(Learner):
             raise ValueError(_NO_LOSS)
         if isinstance(context.extra["value_fn"], Indirect):
             warnings.warn(_WRAPPED, stacklevel=2)
-        value_fn = context.loss()
+        value_fn = value_fns.aligned(
+            self.blocks, context, self.blocks.value(gradient), state.offset
+        )
 
         def loss(offset: Tree) -> jax.Array:
             value = value_fn(optax.tree.add(start, offset))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from pfmd_optax._core import backend, checks
+from pfmd_optax._core import backend, checks, losses
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
@@ -82,9 +82,7 @@ def _j_at_zero(context: Context, floored: jax.Array) -> jax.Array | float:
     if context.extra.get("value_fn") is None:
         return 0.0
 
-    def loss(params: Tree) -> jax.Array:
-        return checks.loss("value_fn(params)", context.loss()(params), floored.dtype)
-
+    loss = losses.given(context)
     value, gradient = jax.value_and_grad(loss)(optax.tree.zeros_like(context.start))
     residual = math.sqrt(2) * root(jnp.maximum(value, floored))
     size = abs(divide(backend.flushed(ravel_pytree(_real(gradient))[0]), residual))

@@ -39,7 +39,7 @@ class Add(Learner):
 
     def iterate(self, state: tuple[Any, ...]) -> Vector:
         pairs = zip(self.members, state, strict=True)
-        values = (self.blocks.value(member.iterate(s)) for member, s in pairs)
+        values = (member.offset(s) for member, s in pairs)
         return unmeasured(functools.reduce(optax.tree.add, values))
 
 

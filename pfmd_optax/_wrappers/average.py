@@ -42,7 +42,7 @@ class _Average(PassThrough):
     ) -> tuple[AverageState, Report]:
         def include(state: AverageState) -> tuple[AverageState, Report]:
             rounds = jnp.asarray(optax.safe_increment(state.rounds))
-            played = self.blocks.value(self.iterate(state))
+            played = self.offset(state)
             mean = jax.tree.map(lambda m, w: m + (w - m) / rounds, state.mean, played)
             return AverageState(state.inner, mean, rounds), Report()
 

@@ -63,7 +63,7 @@ class _Constrain(Wrapper):
         gradient = self._along_the_set(gradient, optax.tree.add(start, state.played))
         pulled, _ = surrogate(blocks, gradient, gap, outside)
         inner, report = self.inner.step(state.inner, pulled, context.indirect())
-        point = optax.tree.add(start, blocks.value(self.inner.iterate(inner)))
+        point = optax.tree.add(start, self.inner.offset(inner))
         played = where_finite(start, optax.tree.sub(self.projection(point), start))
         return ConstrainState(inner, played), report
 

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -24,15 +23,6 @@ _Leaves = Sequence[Sequence[jax.Array]]  # For each leaf, the arguments of its t
 _MOST_SLICES = 32  # Up to here, they add little to the compile time.
 
 
-def _flat(arrays: Sequence[jax.Array]) -> Sequence[jax.Array]:
-    """Small arrays as vectors. XLA's older CPU emitters unroll a small matrix's sum."""
-    if "--xla_cpu_use_fusion_emitters=false" not in os.environ.get("XLA_FLAGS", ""):
-        return arrays  # Flattening a sharded matrix would move it between devices.
-    types = [jax.typeof(x) for x in arrays]
-    alike = all(x.shape == types[0].shape and x.sharding.mesh.empty for x in types)
-    return [jnp.ravel(x) for x in arrays] if alike and types[0].size <= 4096 else arrays
-
-
 @jax.custom_jvp
 def _together(arrays: list[jax.Array]) -> list[jax.Array]:
     """The sums as one reduction, which a GPU completes in one kernel and not one each."""
@@ -49,7 +39,7 @@ def _each(arrays: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 def _sums(terms: _Terms, *arrays: jax.Array) -> list[jax.Array]:
-    found = list(terms(*_flat(arrays)))
+    found = list(terms(*arrays))
     # A joint reduction fuses less readily, and between GPUs it takes an all-gather.
     if len(found) > 2 and len({x.shape for x in found}) == 1 and is_on_one_device(found):
         return on_gpu(_together, _each, found)
@@ -83,7 +73,7 @@ def _rows(terms: _Terms, leaves: _Leaves, at_once: int | None = None) -> list[ja
 
     @traced_once
     def waiting(last: jax.Array, *arrays: jax.Array) -> jax.Array:
-        found, parts = list(terms(*_flat(arrays))), [last]
+        found, parts = list(terms(*arrays)), [last]
         while found:
             some, found = found[:at_once], found[at_once or len(found) :]
             stacked = jnp.where(jnp.isnan(parts[-1][-1]), 0, jnp.stack(some))

@@ -1,0 +1,119 @@
+"""A user's `value_fn`, made to agree with the gradient that a learner is given.
+
+An earlier transformation may have scaled that gradient, added a term to it, or zeroed some
+of it. A later one may hold the parameters away from the iterate.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from pfmd_optax._core import backend, checks, tether
+from pfmd_optax._core.blocks import Blocks
+from pfmd_optax._core.learner import Context
+from pfmd_optax._core.numerics import Tree, divide, either, product, real_dtype
+
+Loss = Callable[[Tree], jax.Array]
+_NOT_OF_THE_LOSS = {"value_fn", "value", "grad"}  # As in Optax's line searches.
+_ROUNDINGS = 16  # Two ways to take one gradient may differ by this many.
+
+
+def given(context: Context) -> Loss:
+    """`value_fn` with the extra arguments that its signature takes."""
+    value_fn, extra = context.extra["value_fn"], context.extra
+    checks.function("value_fn", value_fn)
+    wanted = list(inspect.signature(value_fn).parameters.values())[1:]
+    names = {p.name for p in wanted}
+    if any(p.kind is p.VAR_KEYWORD for p in wanted):
+        names |= set(extra) - _NOT_OF_THE_LOSS
+    bound = functools.partial(value_fn, **{k: v for k, v in extra.items() if k in names})
+    return lambda p: checks.loss("value_fn(params)", bound(p), real_dtype(context.start))
+
+
+def gaps(context: Context, offset: Tree) -> Tree:
+    """How far the gradient was taken from this iterate, beyond rounding."""
+    if context.params is None:
+        return optax.tree.zeros_like(offset)
+    return jax.tree.map(tether.gap, context.start, offset, context.params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Aligned:
+    """The loss w ↦ factor · f(w + shift) + ⟨added, w − point⟩, with some entries frozen.
+
+    Attributes:
+        loss: f.
+        blocks: The global blocks.
+        point: Where the gradient was taken.
+        shift: What lies between the learner's points and the parameters.
+        is_frozen: Where the gradient was zeroed. There f reads `point`.
+        factor: Negative for ascent, and below 1 for a clipped gradient.
+        added: The rest of the gradient, such as weight decay.
+    """
+
+    loss: Loss
+    blocks: Blocks
+    point: Tree
+    shift: Tree
+    is_frozen: Tree
+    factor: jax.Array
+    added: Tree
+
+    def __call__(self, params: Tree) -> jax.Array:
+        def term(added: jax.Array, w: jax.Array, point: jax.Array) -> jax.Array:
+            return product(added, either(jnp.isfinite(point), w - point, 0 * added))
+
+        moved = optax.tree.add(params, self.shift)
+        value = self.loss(jax.tree.map(either, self.is_frozen, self.point, moved))
+        return self.factor * value + self.blocks.sum(term, self.added, moved, self.point)
+
+
+def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> Aligned:
+    """The loss whose gradient at this iterate is the given one. Usually it is f itself."""
+    blocks, loss = blocks.whole, given(context)
+    params = (
+        optax.tree.add(context.start, offset) if context.params is None else context.params
+    )
+    own = optax.tree.conj(jax.grad(loss)(params))
+    precision = jax.tree.map(lambda x: _ROUNDINGS * float(jnp.finfo(x.dtype).eps), own)
+    point, own = (optax.tree.cast_like(x, context.start) for x in (params, own))
+    is_frozen = jax.tree.map(lambda g, x: (g == 0) & (x != 0), gradient, own)
+    own = jax.tree.map(lambda g, x: either(g == 0, g, x), gradient, own)
+
+    def rest(factor: Any) -> Tree:
+        def leaf(g: jax.Array, own: jax.Array, precision: float) -> jax.Array:
+            return jnp.where(
+                abs(g - factor * own) > precision * abs(g), g - factor * own, 0
+            )
+
+        return jax.tree.map(leaf, gradient, own, precision)
+
+    def differs(factor: Any) -> jax.Array:
+        return blocks.sum(abs, rest(factor)) > 0
+
+    def fitted(_: jax.Array) -> jax.Array:
+        """A single entry is a multiple of any other, so that shows no factor."""
+        ratio = divide(blocks.sum(abs, gradient), blocks.sum(abs, own))
+        sign = jnp.where(_is_concave(loss, point, own), -1, 1)
+        entries = blocks.sum(lambda x: jnp.sign(abs(x)), own)
+        return sign * jnp.where((entries > 1) & ~differs(sign * ratio), ratio, 1)
+
+    factor = backend.when(differs(1), fitted, blocks.full(point, 1.0))
+    return Aligned(
+        loss, blocks, point, gaps(context, offset), is_frozen, factor, rest(factor)
+    )
+
+
+def _is_concave(loss: Loss, point: Tree, slope: Tree) -> jax.Array:
+    """By a second difference along the slope, which is wide enough to meet a kink."""
+    move = jax.tree.map(
+        lambda p, g: jnp.where(g != 0, jnp.sign(g) * (1 + abs(p)), 0), point, slope
+    )
+    up, here, down = (loss(optax.tree.add_scale(point, x, move)) for x in (1, 0, -1))
+    return up + down - 2 * here < -1e-4 * (abs(up) + abs(down))
