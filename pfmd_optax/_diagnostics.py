@@ -11,7 +11,7 @@ import optax
 from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
-from pfmd_optax._heuristics.tuned import TunedState
+from pfmd_optax._heuristics.tuned.rule import TunedState
 from pfmd_optax._streaming.best_of import BestOfState
 
 
@@ -30,7 +30,8 @@ class Diagnostics(NamedTuple):
         skipped: The steps dropped for a gradient, guess or hint that was not finite,
             or for a loss that could not be used.
         saturated: The steps whose iterate was capped to prevent overflow, or in which
-            a step size of `tracking` was near its limit. The run has probably diverged.
+            `tracking` had a step size near its limit, or was starting over after late
+            gradients. The run has probably diverged.
         distance: The iterate's distance from the initial parameters.
         step_size: ‖update‖/‖gradient‖ in the last step: the rate at which plain SGD
             would have moved as far.

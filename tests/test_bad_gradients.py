@@ -79,6 +79,8 @@ def test_tracking_learns_from_late_gradients(loss, size, stream):
     runs = late_runs(loss, size, stream)
     losses = runs.losses[:, 5000:].mean(axis=1)
     assert abs(runs.params).max() < 100
+    saturated = pfmd.diagnostics(runs.state).saturated
+    assert saturated[0] == 0 and saturated[20] > 0
     assert losses[np.array([5, 10, 20])].max() < (5 if loss is absolute else 3) * losses[0]
 
 

@@ -12,13 +12,13 @@ import optax
 
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.numerics import bisect, divide, square
-from pfmd_optax._heuristics.adaptive import AdaptiveState
-from pfmd_optax._heuristics.amplifier import Amplifier
-from pfmd_optax._heuristics.damping import Damping
-from pfmd_optax._heuristics.delay import Delay
-from pfmd_optax._heuristics.search import Rates, Recent
-from pfmd_optax._heuristics.tracking import TrackingState
-from pfmd_optax._heuristics.tuned import TunedState
+from pfmd_optax._heuristics.adaptive.amplifier import Amplifier
+from pfmd_optax._heuristics.adaptive.damping import Damping
+from pfmd_optax._heuristics.adaptive.rule import AdaptiveState
+from pfmd_optax._heuristics.tracking.delay import Delay
+from pfmd_optax._heuristics.tracking.rule import TrackingState
+from pfmd_optax._heuristics.tuned.rule import TunedState
+from pfmd_optax._heuristics.tuned.search import Rates, Recent
 from pfmd_optax._migrations import formats
 
 _WHOLE = Blocks()

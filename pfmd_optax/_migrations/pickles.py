@@ -5,7 +5,10 @@ import types
 from typing import Any
 
 from pfmd_optax._core import record
-from pfmd_optax._heuristics import adaptive, amplifier, damping, search, tuned
+from pfmd_optax._heuristics.adaptive import amplifier, damping
+from pfmd_optax._heuristics.adaptive.rule import AdaptiveState
+from pfmd_optax._heuristics.tuned import search
+from pfmd_optax._heuristics.tuned.rule import TunedState
 from pfmd_optax._migrations import formats
 from pfmd_optax._paper import (
     ader,
@@ -22,7 +25,7 @@ class _ConvexState:
 
     def __new__(cls, *fields: Any) -> Any:
         if len(fields) > 8 and fields[8] is not None:
-            return adaptive.AdaptiveState(*fields)
+            return AdaptiveState(*fields)
         return formats.Adaptive2(*fields[:8])
 
 
@@ -51,7 +54,7 @@ _CLASSES: dict[str, Any] = {
     "_recipes.tracking.TrackerState": formats.Tracking2,
     "_recipes.tracking.TrackingState": formats.Tracking1,
     "_recipes.tuned.RateState": formats.Tuned3,
-    "_recipes.tuned.SearchState": tuned.TunedState,
+    "_recipes.tuned.SearchState": TunedState,
     "_recipes.tuned.TunedState": formats.Tuned1,
     "_recipes.tuned.TunerState": formats.Tuned2,
     "_reductions.average.AverageState": average.AverageState,

@@ -1,4 +1,4 @@
-"""The heuristic for streams that drift."""
+"""The state of `tracking`, its step sizes and its step."""
 
 import dataclasses
 import functools
@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from pfmd_optax._core.adapter import adapt
-from pfmd_optax._core.backend import in_order, traced_once, when
+from pfmd_optax._core.backend import in_order, when
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
-from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
     Tree,
@@ -22,13 +20,11 @@ from pfmd_optax._core.numerics import (
     product,
     root,
     saturate,
-    square,
 )
-from pfmd_optax._heuristics import delay, gaps
-from pfmd_optax._heuristics.delay import Delay
-from pfmd_optax._heuristics.gaps import Correction
 from pfmd_optax._heuristics.heuristic import Heuristic, undone
 from pfmd_optax._heuristics.scales import running_spread
+from pfmd_optax._heuristics.tracking import delay
+from pfmd_optax._heuristics.tracking.delay import Delay
 
 _ENTRIES = Blocks("coordinate")
 _FIRST_STEP = 0.002
@@ -36,14 +32,10 @@ _AGREEMENT_WINDOW = 1000  # Long enough to hold the rare gradients that balance 
 # With no noise, gradients fade faster than that window forgets. A zigzag must still count.
 _LEAST_DISAGREEMENT = 0.15
 _FIRST_LEAK, _LEAST_LEAK, _MOST_LEAK = 0.03, 0.02, 0.25  # Of the trace.
-_LARGEST = 4.0  # The largest normalized gradient.
+LARGEST = 4.0  # The largest normalized gradient.
 _SEARCH = 0.5  # The slow term's extra gain while all coordinates agree, until steps turn.
 _SETTLING, _SETTLING_ROUNDS = 3.0, 15.0  # Its extra gain in any case, which fades as 1/t.
 _LOG_RANGE = 25.0
-# A gap below this share of a parameter may be weight decay. Steps must grow to resist a
-# decay, and must not grow against a constraint.
-_BLOCKED = 0.01
-_LONG_UPDATE = 64.0  # Few entries of an update are this many times the shared step size.
 _LATE_AGREEMENT = 0.2
 _LATE_MEMORY = 0.6  # The trace lengthens by this power of the slowdown for late gradients.
 _WIDEST_SWING = 1000.0  # In steps, when gradients are late.
@@ -104,7 +96,7 @@ class TrackingState(NamedTuple):
     delay: Delay
 
 
-def _step_size(state: TrackingState, own: ArrayLike) -> jax.Array:
+def step_size(state: TrackingState, own: ArrayLike) -> jax.Array:
     return _FIRST_STEP * jnp.exp(state.slow + state.fast + own)
 
 
@@ -122,7 +114,7 @@ def _trace_keep(state: TrackingState) -> jax.Array:
 def _moved(state: TrackingState, share: ArrayLike) -> Tree:
     def step(offset: jax.Array, own: jax.Array, normalized: jax.Array) -> jax.Array:
         return saturate(
-            offset - share * _step_size(state, own) * normalized, max_radius(own.dtype)
+            offset - share * step_size(state, own) * normalized, max_radius(own.dtype)
         )
 
     return jax.tree.map(step, state.offset, state.own, state.normalized)
@@ -138,23 +130,8 @@ def _agreements(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     return product(x, y), abs(product(x, y)) if jnp.iscomplexobj(x) else abs(x) * abs(y)
 
 
-def _corrected(
-    size: jax.Array, trace: jax.Array, planned: jax.Array, gap: jax.Array, param: jax.Array
-) -> jax.Array:
-    """The trace with the real step in place of a planned one that was blocked."""
-    step = size * planned
-    blocked = (abs(step - gap) < abs(step) / 2) | (abs(gap) > _BLOCKED * abs(param))
-    return trace - saturate(jnp.where(blocked, gap, 0) / size, 2 * _LARGEST)
-
-
-def _real_offset(start: jax.Array, planned: jax.Array, param: jax.Array) -> jax.Array:
-    """The parameter's offset, or 0 where it has the opposite sign to the planned one."""
-    real = gaps.followed(start, planned, param)
-    return jnp.where(product(real, jnp.sign(planned)) < 0, 0, real)
-
-
 @dataclasses.dataclass(frozen=True)
-class _Tracking(Heuristic):
+class Tracking(Heuristic):
     blocks: Blocks
 
     def init(self, start: Tree) -> TrackingState:
@@ -175,46 +152,6 @@ class _Tracking(Heuristic):
             delay=delay.begin(self.blocks.full(start)),
         )
 
-    def follow(self, state: TrackingState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        corrections = functools.partial(self._corrections, params)
-        slack = _LONG_UPDATE * _step_size(state, 0.0)
-        return gaps.close(self, corrections, state, start, params, slack)
-
-    def _corrections(self, params: Tree, state: TrackingState) -> list[Correction]:
-        """Keeps the step sizes from growing on steps that were blocked, cut or delayed."""
-
-        def correct(old: TrackingState, start: Tree) -> TrackingState:
-            leaves = old.trace, old.normalized, gaps.gaps(start, old.offset, params), params
-            sizes = jax.tree.map(functools.partial(_step_size, old), old.own)
-            return old._replace(trace=jax.tree.map(traced_once(_corrected), sizes, *leaves))
-
-        def terms(own: jax.Array, planned: jax.Array, *place: jax.Array) -> Any:
-            (start, _, param), gap = place, gaps.gap(*place)
-            real = planned - gap / _step_size(state, own)
-            moved = abs(real) > abs(planned) / 100
-            return (
-                product(real, planned),
-                jnp.where(moved, square(planned), 0),
-                jnp.where(param == start, 0, abs(param - start)),
-                abs(gap),
-            )
-
-        def weigh(old: TrackingState, start: Tree) -> TrackingState:
-            leaves = old.own, old.normalized, start, old.offset, params
-            along, whole, distance, blocked = self.blocks.sums(terms, *leaves)
-            # The share of the last step that was applied, apart from frozen coordinates.
-            share = jnp.where(whole > 0, divide(along, whole), 1)
-            # While all updates have been held back, the trace is only rounding.
-            share = jnp.where((distance == 0) & (blocked > 0), 0, share)
-            trust = root(jnp.clip(2 * share, 0, 1))
-            return old._replace(trust=trust * old.trust)
-
-        def move(old: TrackingState, start: Tree) -> TrackingState:
-            real = traced_once(_real_offset)
-            return old._replace(offset=jax.tree.map(real, start, old.offset, params))
-
-        return [correct, weigh, move]
-
     def advance(
         self, state: TrackingState, gradient: Vector, hint: jax.Array, context: Context
     ) -> TrackingState:
@@ -226,7 +163,7 @@ class _Tracking(Heuristic):
 
         def normalize(state: TrackingState) -> TrackingState:
             spread = jax.tree.map(
-                lambda x, g: running_spread(ratio * x, g, rounds, None, _LARGEST**-2),
+                lambda x, g: running_spread(ratio * x, g, rounds, None, LARGEST**-2),
                 state.spread,
                 blocks.value(gradient),
             )
@@ -261,9 +198,7 @@ class _Tracking(Heuristic):
         """Forgets the step sizes, and the offsets that are no larger than a swing."""
 
         def kept(offset: jax.Array, own: jax.Array) -> jax.Array:
-            return jnp.where(
-                abs(offset) > _WIDEST_SWING * _step_size(state, own), offset, 0
-            )
+            return jnp.where(abs(offset) > _WIDEST_SWING * step_size(state, own), offset, 0)
 
         return in_order(
             state,
@@ -318,41 +253,10 @@ class _Tracking(Heuristic):
         )
 
     def is_running_away(self, state: TrackingState, moved: jax.Array) -> jax.Array:
-        """Whether the shared term is at its limit, or some coordinate's own is near it."""
-        return (state.slow >= _LOG_RANGE) | (moved > _step_size(state, 0.8 * _LOG_RANGE))
+        """Whether a step size is near its limit, or late gradients made it start over."""
+        is_at_limit = state.slow >= _LOG_RANGE
+        is_near_limit = moved > step_size(state, 0.8 * _LOG_RANGE)
+        return is_at_limit | is_near_limit | (state.delay.clock < 0)
 
     def iterate(self, state: TrackingState) -> Vector:
         return unmeasured(state.offset)
-
-
-def tracking(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:
-    """A heuristic optimizer for an optimum that drifts, with no hyperparameters.
-
-    `dynamic` adds learners that forget at different rates, and grows exponentially
-    while the gradients agree. This heuristic does that to the step size, not the iterate,
-    so it follows a distant optimum as closely as one near the initial parameters.
-
-    Each coordinate steps against its gradient over that gradient's running size. The
-    step size is the exponential of three sums of the agreement between this gradient
-    and the last few: one that never forgets, one that forgets in about 80 steps, and
-    one for each coordinate. The first grows fast until the steps begin to reverse. A
-    gradient is clipped to twice the largest so far. If a step size ever nears its limit,
-    `diagnostics` counts the step as `saturated`.
-
-    If the step size keeps rising while the iterate swings back and forth, it stands still
-    for 76 steps. That shows whether gradients arrive late. If so, it starts over, and from
-    then on adapts more slowly.
-
-    Multiplying all gradients by a positive constant does not change its iterates. It has
-    no regret bound. `proven_tracking` is the nearest learner that has one.
-
-    Args:
-        axis_name: The mesh axes over which `shard_map` splits the parameters.
-
-    Examples:
-        >>> optimizer = pfmd.tracking()
-        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(100, 3.0), optax.l2_loss)
-        >>> print(f"{run.params:.1f}")
-        3.0
-    """
-    return adapt(_Tracking(Blocks("global", axis_name)))

@@ -1,17 +1,14 @@
-"""The heuristic for convex models."""
+"""The state of `adaptive`, its mirror map and its step."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from pfmd_optax._core.backend import traced_once, when
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
-from pfmd_optax._core.devices import AxisName
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import (
     Tree,
@@ -20,29 +17,24 @@ from pfmd_optax._core.numerics import (
     is_measured,
     log_terms,
     max_radius,
-    product,
     root,
     square,
 )
-from pfmd_optax._heuristics import amplifier, damping, gaps
-from pfmd_optax._heuristics.amplifier import Amplifier
-from pfmd_optax._heuristics.damping import Damping
-from pfmd_optax._heuristics.gaps import Correction
+from pfmd_optax._heuristics.adaptive import amplifier, damping
+from pfmd_optax._heuristics.adaptive.amplifier import Amplifier
+from pfmd_optax._heuristics.adaptive.damping import Damping
 from pfmd_optax._heuristics.heuristic import Heuristic, undone
 from pfmd_optax._heuristics.scales import next_spread
 
 _K = 3.0  # As in `static`.
 _ALPHA = 0.08
-_SHARING = 3.0  # How fast α grows with the evidence of all coordinates.
-_SHARING_POWER = 2.5
+SHARING = 3.0  # How fast α grows with the evidence of all coordinates.
+SHARING_POWER = 2.5
 _HEADROOM = 8.0  # V is at least this many times any g², as 4h² is in the paper.
 _RARE_HEADROOM = 64.0  # The most that this can be for a gradient that follows a zero.
 _WARY_ROUNDS = 200  # For about this long, tails that look light are not trusted.
 _LARGE = 2.0  # α shrinks where √V is above this many times its geometric mean.
-_LOSS_WINDOW = 50
-_FARTHEST = 2.0  # θ follows a gap to this many times the planned offset.
-_LONG_UPDATE = 16.0  # Few entries of an update are this many times the mean offset.
-_DECAY = 0.0012  # This much of a gap, as a share of the parameter, may be weight decay.
+LOSS_WINDOW = 50
 
 
 class AdaptiveState(NamedTuple):
@@ -76,16 +68,16 @@ class AdaptiveState(NamedTuple):
 
 
 def shared_alpha(evidence: jax.Array) -> jax.Array:
-    return _ALPHA * (1 + _SHARING * evidence) ** _SHARING_POWER
+    return _ALPHA * (1 + SHARING * evidence) ** SHARING_POWER
 
 
 def growth(ratio: jax.Array) -> jax.Array:
     """Stands in for exp(f) − 1 at half the cost, where f = (θ/R)²/(4k²)."""
-    f = _exponent(ratio)
+    f = exponent(ratio)
     return f * (1 + f / 16) ** 8
 
 
-def _exponent(ratio: jax.Array) -> jax.Array:
+def exponent(ratio: jax.Array) -> jax.Array:
     return jnp.minimum((ratio / (2 * _K)) ** 2, 1e4)
 
 
@@ -101,7 +93,7 @@ def _offset(
     return jnp.sign(dual) * jnp.minimum(size, max_radius(r.dtype))
 
 
-def _offsets(state: AdaptiveState) -> Tree:
+def offsets(state: AdaptiveState) -> Tree:
     alpha = shared_alpha(state.evidence)
     return jax.tree.map(
         traced_once(lambda x, r: _offset(x, r, state.typical, alpha)),
@@ -114,47 +106,9 @@ def _typical_dual(state: AdaptiveState) -> jax.Array:
     return root(state.evidence) * state.typical
 
 
-def _elasticity(ratio: jax.Array) -> jax.Array:
-    """d log w / d log θ at a fixed α, for this θ/R."""
-    return 18 - 256 / (16 + _exponent(ratio))
-
-
-def _settled(evidence: jax.Array, ratio: jax.Array, slope: jax.Array) -> jax.Array:
-    """The evidence that fits the real parameters, by Newton's method in its logarithm.
-
-    At a fixed α it would change by `ratio`. But α follows, and θ then scales as α^−slope.
-    """
-    wanted = jnp.log(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))
-    change, weight = jnp.zeros_like(wanted), 2 * _SHARING_POWER * slope
-    for _ in range(3):
-        shared = _SHARING * evidence * jnp.exp(change)
-        rise = divide(1 + shared, 1 + _SHARING * evidence)
-        error = change - wanted + weight * jnp.log(rise)
-        change -= error / (1 + weight * shared / (1 + shared))
-    return evidence * jnp.exp(change)
-
-
-def _expected_loss(state: AdaptiveState) -> jax.Array:
+def expected_loss(state: AdaptiveState) -> jax.Array:
     """How much of the next rise in `evidence` a constraint is expected to undo."""
     return jnp.maximum(state.lost, 0)
-
-
-def _rescaled(
-    amplified: ArrayLike,
-    most: ArrayLike,
-    planned: jax.Array,
-    gap: jax.Array,
-    dual: jax.Array,
-    r: jax.Array,
-    start: jax.Array,
-    param: jax.Array,
-) -> jax.Array:
-    """About the θ that closes the gap at a fixed α. The offset grows up to `most` times."""
-    # An amplifier at work must see all gaps, since it measures distances from the start.
-    decay = jnp.where((param == start) | amplified, 0, _DECAY * abs(param))
-    gap *= jnp.where(abs(gap) < decay, 0, 1 - divide(decay, abs(gap)))
-    share = jnp.clip(1 + divide(gap, planned).real, jnp.finfo(r.dtype).tiny, most)
-    return dual * share ** (1 / _elasticity(divide(abs(dual), r)))
 
 
 def _rare_headroom(squares: jax.Array, rounds: jax.Array) -> jax.Array:
@@ -173,7 +127,7 @@ def _log_terms(r: jax.Array) -> list[jax.Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Adaptive(Heuristic):
+class Adaptive(Heuristic):
     blocks: Blocks
 
     def init(self, start: Tree) -> AdaptiveState:
@@ -190,64 +144,6 @@ class _Adaptive(Heuristic):
             lost=self.blocks.full(start),
             squares=self.blocks.full(start),
         )
-
-    def follow(self, state: AdaptiveState, start: Tree, params: Tree) -> tuple[Any, Tree]:
-        return gaps.close(
-            self,
-            functools.partial(self._corrections, params),
-            state,
-            start,
-            params,
-            slack=_LONG_UPDATE * amplifier.mean_distance(state.amplifier, start),
-            forced=amplifier.is_waiting(state.amplifier),
-        )
-
-    def _corrections(self, params: Tree, state: AdaptiveState) -> list[Correction]:
-        """Rescales α and each θ to match the parameters, and updates the amplifier."""
-        alpha = shared_alpha(state.evidence)
-        amplified = state.amplifier.doublings >= 1
-        rescaled = traced_once(functools.partial(_rescaled, amplified))
-
-        def terms(planned: jax.Array, *leaves: jax.Array) -> list[jax.Array]:
-            """The amplifier's, what rescaling takes from θ², and θ² over its elasticity."""
-            dual, r, start, param = leaves
-            gap = gaps.gap(start, planned, param)
-            after = rescaled(_FARTHEST, planned, gap, *leaves)
-            yielding = square(after) / _elasticity(divide(abs(dual), r))
-            lengths = amplifier.terms(planned, gap, start, param)
-            return [*lengths, product(dual - after, dual + after), yielding]
-
-        def weigh(old: AdaptiveState, start: Tree) -> AdaptiveState:
-            unit = self.blocks.local_sums(lambda r: [r * r], old.root, derived=False)
-            trees = _offsets(old), old.pull, old.root, start, params
-            parts = self.blocks.local_sums(terms, *trees)
-            lengths, sums = self.blocks.over_devices(parts[:2], parts[2:] + unit)
-            lost, yielding = (divide(x, sums[2]) for x in sums[:2])
-            expected = jnp.where(lost == 0, 0, _expected_loss(old))
-            ratio = 1 + divide(expected - lost, old.evidence)
-            slope = jnp.clip(divide(yielding, old.evidence * ratio), 0, 1 / 2)
-            return old._replace(
-                amplifier=amplifier.update(old.amplifier, *lengths),
-                evidence=_settled(old.evidence, ratio, slope),
-                lost=old.lost + lost / _LOSS_WINDOW,
-            )
-
-        def rescale(state: AdaptiveState, start: Tree) -> AdaptiveState:
-            most = _FARTHEST * divide(alpha, shared_alpha(state.evidence))
-            planned = _offsets(state)
-            leaves = (
-                planned,
-                gaps.gaps(start, planned, params),
-                state.pull,
-                state.root,
-                start,
-                params,
-            )
-            return state._replace(
-                pull=jax.tree.map(functools.partial(rescaled, most), *leaves)
-            )
-
-        return [weigh, rescale]
 
     def advance(
         self, state: AdaptiveState, gradient: Vector, hint: jax.Array, context: Context
@@ -282,10 +178,10 @@ class _Adaptive(Heuristic):
             optax.tree.zeros_like(sums),
         )
         totals, logs = blocks.over_devices(sums, parts)
-        lost = _expected_loss(state)
+        lost = expected_loss(state)
         evidence = jnp.maximum(divide(*totals) - lost, 0)
         damped = damping.observe(state.damping, evidence - state.evidence, lost, rounds)
-        keep = (1 - 1 / _LOSS_WINDOW) * divide(damped.weight, weight)
+        keep = (1 - 1 / LOSS_WINDOW) * divide(damped.weight, weight)
         return state._replace(
             pull=dual,
             root=roots,
@@ -317,34 +213,4 @@ class _Adaptive(Heuristic):
         )
 
     def iterate(self, state: AdaptiveState) -> Vector:
-        return unmeasured(_offsets(state))
-
-
-def adaptive(*, axis_name: AxisName = None) -> optax.GradientTransformationExtraArgs:
-    """A heuristic optimizer for convex models, with no hyperparameters.
-
-    Each coordinate plays the mirror map of `static`, w = ±α (exp(θ²/(36V)) − 1), with
-    these changes:
-
-    - V is the coordinate's own sum of squares, so no bound is needed.
-    - θ weighs a past gradient by (V now / V then)^¼, between dual averaging and AdaGrad.
-    - α is shared, and grows with the mean of θ²/V over the coordinates.
-    - α is smaller where gradients are far above the others', as for unscaled features.
-    - With heavy tails, a coordinate whose gradient is often zero starts slowly.
-    - Gradients count for less while the steps oscillate, most of all where θ is large.
-    - A polynomial stands in for the exponential.
-    - A gradient is clipped to twice the largest so far.
-
-    Multiplying all gradients by a positive constant does not change its iterates. It has
-    no regret bound. `proven` is the nearest learner that has one.
-
-    Args:
-        axis_name: The mesh axes over which `shard_map` splits the parameters.
-
-    Examples:
-        >>> optimizer = pfmd.adaptive()
-        >>> run = pfmd.regret.play(optimizer, 1.0, jnp.full(50, 3.0), optax.l2_loss)
-        >>> print(f"{run.params:.1f}")
-        3.0
-    """
-    return amplifier.amplified(_Adaptive(Blocks("global", axis_name)))
+        return unmeasured(offsets(state))
