@@ -1,7 +1,8 @@
 """Each optimizer's step as XLA compiles it for a TPU v5e and an H100, with neither at hand.
 
 Run `make bench-accelerators`. All figures but the compile times are counts, not timings.
-It exits non-zero if a program is wrong in a way that its text shows.
+It uses the compilers that are installed, and names the others. It exits non-zero if
+a program is wrong in a way that its text shows.
 """
 
 import os
@@ -14,6 +15,7 @@ os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
 os.environ["TPU_LOG_DIR"] = "disabled"
 
 import functools
+import importlib.util
 import itertools
 import re
 import sys
@@ -49,6 +51,9 @@ _H100 = {
     "memory_bandwidth": 3_352_320_000_000,
     "cuda_compute_capability": "{ major: 9 }",
 }
+# Each platform's device, and the package that holds its compiler.
+_COMPILERS = {"tpu": ("TPU v5e", "libtpu"), "cuda": ("H100", "jax_cuda13_plugin")}
+PLATFORMS = [k for k, (_, name) in _COMPILERS.items() if importlib.util.find_spec(name)]
 Shapes = list[tuple[int, ...]]
 LARGE: Shapes = [(4096, 16384), (16384,), (16384, 4096), (4096,)] * 2
 ONE_ENTRY: Shapes = [(4, 3), (1,), ()]
@@ -118,28 +123,19 @@ def costs(optimizer: optax.GradientTransformation, platform: str) -> list[float]
 
 def large_steps() -> None:
     optimizers = speed.ours() | {"prodigy": speed.peers()["prodigy"]}
-    for platform in ("tpu", "cuda"):
+    for platform in PLATFORMS:
         compiled(optax.sgd(1.0), ONE_ENTRY, platform)  # Starts the compiler.
-    tpu, gpu = ({k: costs(v, x) for k, v in optimizers.items()} for x in ("tpu", "cuda"))
-    formats = [
-        "{:.1f}",
-        "{:.2f}",
-        "{:.2f}",
-        "{:.1f}",
-        "{:.1f}",
-        "{:.2f}",
-        "{:.0f}",
-        "{:.1f}",
-    ]
-    rows = []
-    for name in optimizers:
-        adams = [1, 1, *tpu["adam"][2:], 1, 1, 1, gpu["adam"][3]]
-        cells = map(str.format, formats, np.divide(tpu[name] + gpu[name], adams))
-        rows.append([name, *(x.replace("nan", "too large") for x in cells)])
-    header = ["", "TPU: passes", "temporary", "cycles", "compile"]
-    header += ["H100: passes", "temporary", "kernels", "compile"]
-    report.table("one chip; cycles and compile time are over Adam's", header, rows)
-    print(f"Adam compiles in {tpu['adam'][3]:.1f} s and {gpu['adam'][3]:.1f} s.\n")
+        found = {name: costs(x, platform) for name, x in optimizers.items()}
+        *_, cycles, seconds = found["adam"]
+        count, unit = ("cycles", cycles) if platform == "tpu" else ("kernels", 1)
+        rows = [
+            [name, *(f"{x:.3g}" for x in np.divide(row, [1, 1, unit, seconds]))]
+            for name, row in found.items()
+        ]
+        rows = [[x.replace("nan", "too large") for x in row] for row in rows]
+        title = f"one {_COMPILERS[platform][0]}; cycles and compile time are over Adam's"
+        report.table(title, ["", "passes", "temporary", count, "compile"], rows)
+        print(f"Adam compiles in {seconds:.1f} s.\n")
 
 
 def every_constructor() -> list[str]:
@@ -148,12 +144,12 @@ def every_constructor() -> list[str]:
     faults = [
         f"{name} multiplies by infinity on {platform}"
         for name, optimizer in optimizers.items()
-        for platform in ("tpu", "cuda")
+        for platform in PLATFORMS
         if programs.multiplies_by_infinity(
             compiled(optimizer, ONE_ENTRY, platform).as_text()
         )
     ]
-    print(f"{len(optimizers)} optimizers compile for both, with {len(faults)} faults.\n")
+    print(f"{len(optimizers)} optimizers compile, with {len(faults)} faults.\n")
     return faults
 
 
@@ -161,18 +157,20 @@ def filters() -> list[str]:
     """Compiles the optimizers that keep a matrix, which must not be rounded."""
     faults = []
     for (name, optimizer), platform, shapes in itertools.product(
-        programs.with_loss().items(), ("tpu", "cuda"), (ONE_ENTRY, [(256,)])
+        programs.with_loss().items(), PLATFORMS, (ONE_ENTRY, [(256,)])
     ):
         text = compiled(optimizer, shapes, platform).as_text()
         if re.search(r" (dot|convolution)\(|cublas|triton_gemm|bf16\[", text):
             faults.append(f"{name} has a matrix product or a rounded number on {platform}")
         if programs.multiplies_by_infinity(text):
             faults.append(f"{name} multiplies by infinity on {platform}")
-    print(f"`kalman` and `streaming` compile for both, with {len(faults)} faults.\n")
+    print(f"`kalman` and `streaming` compile, with {len(faults)} faults.\n")
     return faults
 
 
 def four_chips() -> list[str]:
+    if "tpu" not in PLATFORMS:
+        return []
     found = {
         name: programs.exchanges(compiled(optimizer, SMALL_BIASES, "tpu", 4).as_text())
         for name, optimizer in speed.ours().items()
@@ -192,5 +190,10 @@ SECTIONS: dict[str, Callable[[], list[str] | None]] = {
 
 if __name__ == "__main__":
     report.machine()
+    for platform, (device, package) in _COMPILERS.items():
+        if platform not in PLATFORMS:
+            print(f"Left out: the {device}, since `{package}` is not installed.\n")
+    if not PLATFORMS:
+        sys.exit("No compiler is installed.")
     faults = [x for section in sys.argv[1:] or SECTIONS for x in SECTIONS[section]() or []]
     sys.exit("\n".join(faults) or 0)
