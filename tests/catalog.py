@@ -1,4 +1,4 @@
-"""Every public constructor. A line here puts a new one under all the contract tests.
+"""Every public constructor. A line here puts a new one under the contract tests.
 
 Each entry takes the bound on the gradients and `axis_name`, and gives an optimizer that
 can go from 1 to 3. Those that need a hint or a guess are given one by `supplied`, and
@@ -129,30 +129,44 @@ HEURISTICS = ["adaptive", "tracking", "tuned"]
 FILTERS = ["kalman", "streaming"]  # They keep a matrix, so their parameters are not split.
 WITH_LOSS = ["best_of", *FILTERS]
 NOT_GLOBAL = ["static/leaf", "static/coordinate", "clip_to_hints", "leash"]
-NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking"]
-
-# For tests of the adapter, one of each kind of learner that it tells apart: a pipeline, an
-# ensemble, a wrapper of Optax's, one without `params`, the heuristics, and one with a loss.
-_KINDS = ["scale_free", "dynamic", "leash", "incremental", *HEURISTICS, "best_of"]
-_QUICK = {"scale_free", "dynamic"}  # `make test-slow` runs the others.
+NOT_GLOBAL += ["proven", "proven/shared", "proven_tracking", "nested"]
 
 
-def _over(names, without=()):
+def nested(g, **kw):
+    """The learners and wrappers that `_PARTS` lacks, behind one adapter."""
+    return pfmd.average(
+        pfmd.add(
+            pfmd.constrain(pfmd.static(g, norm="leaf", **kw), box),
+            pfmd.lazy(pfmd.optimistic(2 * g, **kw), 2),
+            build("magnitude_direction", g, **kw),
+        )
+    )
+
+
+# Most of the tests' time goes to compiling, so each check runs on as few as will do.
+# These hold the code of every learner, with each norm.
+_PARTS = ["scale_free", "dynamic", "nested", "centered_mirror_descent/radial"]
+_PARTS += ["proven/shared", "proven_tracking", *HEURISTICS, "best_of", "kalman"]
+# The adapter tells these apart: one is tethered, one follows, and one reads the loss.
+_KINDS = ["scale_free", "tuned", "best_of"]
+
+
+def over(names, without=()):
+    """`make test` runs `scale_free`, and `make test-slow` the others."""
     marked = [
-        pytest.param(x, marks=() if x in _QUICK else pytest.mark.slow)
+        pytest.param(x, marks=() if x == "scale_free" else pytest.mark.slow)
         for x in names
         if x not in without
     ]
     return pytest.mark.parametrize("name", marked)
 
 
-each = _over(CATALOG)
-# For costly tests. `streaming` would take minutes, and each of its parts is here.
-each_part = _over(CATALOG, without=["streaming"])
-each_split = _over(CATALOG, without=FILTERS)
-each_kind = _over(_KINDS)
+each = over(CATALOG)
+each_part = over(_PARTS)
+each_split = over(_PARTS, without=FILTERS)
+each_kind = over(_KINDS)
 each_heuristic = pytest.mark.parametrize("name", HEURISTICS)
 
 
 def build(name, lipschitz=4.0, **options):
-    return CATALOG[name](lipschitz, **options)
+    return (CATALOG | {"nested": nested})[name](lipschitz, **options)

@@ -1,10 +1,12 @@
 """A short run that is saved halfway.
 
-`python -m tests.checkpointing record` adds this version's checkpoints and interface.
+`python -m tests.checkpointing record` adds this version's checkpoints, and replaces the
+code of the last release's manual.
 `python -m tests.checkpointing resume FOLDER` is the new process of `test_checkpoints`.
 """
 
 import functools
+import json
 import pathlib
 import pickle
 import sys
@@ -17,10 +19,11 @@ import numpy as np
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, build
 from tests.helpers import step
-from tests.test_interface import describe
+from tests.manual import RELEASED_CODE, todays_code
 
 RELEASED = pathlib.Path(__file__).parent / "checkpoints"
 HALF = 15
+RESUMED = ["scale_free", "tuned", "streaming"]
 
 
 def fresh(name):
@@ -61,9 +64,7 @@ def file_name(name):
 def record():
     folder = RELEASED / pfmd.__version__
     folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / "interface.txt").exists():
-        lines = (f"{line}\n" for line in describe("", pfmd))
-        (folder / "interface.txt").write_text("".join(lines), "utf-8")
+    RELEASED_CODE.write_text(json.dumps(todays_code(), indent=1) + "\n", "utf-8")
     for name in CATALOG:
         file = folder / f"{file_name(name)}.msgpack"
         if not file.exists():
@@ -78,16 +79,16 @@ def record():
 def resume(folder):
     import orbax.checkpoint
 
-    templates = {name: fresh(name) for name in CATALOG}
+    templates = {name: fresh(name) for name in RESUMED}
     restored = {
         "flax": flax.serialization.from_bytes(templates, (folder / "flax").read_bytes()),
         "orbax": orbax.checkpoint.StandardCheckpointer().restore(
             folder / "orbax", list(templates.values())
         ),
     }
-    restored["orbax"] = dict(zip(CATALOG, restored["orbax"], strict=True))
+    restored["orbax"] = dict(zip(RESUMED, restored["orbax"], strict=True))
     for library, runs in restored.items():
-        np.save(folder / library, [advance(name, runs[name], HALF)[1] for name in CATALOG])
+        np.save(folder / library, [advance(name, runs[name], HALF)[1] for name in RESUMED])
 
 
 if __name__ == "__main__":

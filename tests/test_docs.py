@@ -1,39 +1,33 @@
-import pathlib
+import json
 import re
 
-import flax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.helpers import import_nnx
-
-ROOT = pathlib.Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-def run_page(page):
-    names = {"__name__": "__main__"}
-    for block in code(page):
-        if "optimizer_sharding" in block and flax.__version__ == "0.12.0":
-            pytest.skip("This Flax has no `optimizer_sharding`, as the manual says.")
-        if "import nnx" in block:
-            import_nnx()
-        exec(compile(block, page.name, "exec"), names)
-
+from tests import manual
+from tests.manual import PAGES, ROOT
 
 # The page on other libraries runs with them, in tests/clients.
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if code(page) and page.name != "clients.md"],
-    ids=lambda page: page.name,
-)
+TODAY = {k: v for k, v in manual.todays_code().items() if k != "clients.md"}
+RELEASED = json.loads(manual.RELEASED_CODE.read_text("utf-8"))
+# A block of the last release is left out if it holds one of these. CHANGELOG.md names each.
+CHANGED = []
+
+
+@pytest.mark.parametrize("page", TODAY)
 def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_page(page)
+    manual.run(page, TODAY[page])
+
+
+def test_the_last_release_s_code_blocks_still_run(tmp_path, monkeypatch):
+    """A page that still begins with all its old blocks has been run by the test above."""
+    monkeypatch.chdir(tmp_path)
+    assert all(x in (ROOT / "CHANGELOG.md").read_text("utf-8") for x in CHANGED)
+    for page, blocks in RELEASED.items():
+        kept = [block for block in blocks if not any(x in block for x in CHANGED)]
+        if manual.todays_code().get(page, [])[: len(kept)] != kept:
+            manual.run(page, kept)
 
 
 def test_links_lead_somewhere():

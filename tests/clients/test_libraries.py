@@ -18,14 +18,14 @@ from sklearn.datasets import load_diabetes
 
 import pfmd_optax as pfmd
 from benchmarks.suites import ppo
+from tests import manual
 from tests.catalog import CATALOG, WITH_LOSS, build
 from tests.problems import tuned_adam
-from tests.test_docs import ROOT, run_page
 
 
 def test_the_manual_s_snippets(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_page(ROOT / "docs" / "clients.md")
+    manual.run("clients.md", manual.todays_code()["clients.md"])
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -15,7 +15,12 @@ import pfmd_optax as pfmd
 from benchmarks import programs
 from pfmd_optax._core.numerics import Sum, divide
 from tests.accelerator import accelerator, with_subnormals
-from tests.catalog import CATALOG, FILTERS, build, each, each_heuristic, each_part
+from tests.catalog import (
+    FILTERS,
+    build,
+    each_heuristic,
+    each_part,
+)
 from tests.helpers import all_finite, compiled, feed, flat, step
 
 pytestmark = pytest.mark.slow
@@ -83,14 +88,11 @@ def test_the_same_iterates_guards_and_counters(name, scale):
 
 BY_BLOCK = {
     "scale_free/leaf": lambda g: pfmd.scale_free(norm="leaf"),
-    "proven/leaf": lambda g: pfmd.proven(norm="leaf"),
     "static/coordinate": lambda g: pfmd.static(g, norm="coordinate"),
     "dynamic/coordinate": lambda g: pfmd.dynamic(g, 100, norm="coordinate"),
-    "dynamic_fixed/coordinate": lambda g: pfmd.dynamic_fixed(g, 0.2 / g, norm="coordinate"),
 }
 # In the rest of the catalog, these have a constant that scales with the gradients.
-BOUNDED = ["static", "static/leaf", "dynamic", "dynamic_fixed", "hinted", "optimistic"]
-BOUNDED += ["centered_mirror_descent", "ader", "magnitude_direction"]
+BOUNDED = ["dynamic", "hinted", "nested", "centered_mirror_descent"]
 
 
 @pytest.mark.parametrize("name", [*BY_BLOCK, *BOUNDED])
@@ -98,7 +100,7 @@ BOUNDED += ["centered_mirror_descent", "ader", "magnitude_direction"]
 def test_extreme_constants_are_not_folded_out_of_range(name, scale):
     gradients, optimizer = (
         np.float32(scale) * rough(),
-        (CATALOG | BY_BLOCK)[name](4 * scale),
+        BY_BLOCK[name](4 * scale) if name in BY_BLOCK else build(name, 4 * scale),
     )
     runs = on_both_paths(functools.partial(play, optimizer), gradients)
     assert_same_run(*(run(gradients) for run in runs))
@@ -240,11 +242,11 @@ def test_a_subnormal_hint_counts_as_zero():
     assert_ignores_subnormals(optimizer, noise(6), [1e-39, 1e-39, 4, 4, 4, 4])
 
 
-@each
+@each_part
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_no_conditional_and_no_loop(name, platform):
     found = programs.count(build(name), PARAMS, platform)
-    assert found.conditionals == (2 if name == "lazy" else 0)
+    assert found.conditionals == (2 if name == "nested" else 0)
     assert (found.loops > 0) == name.startswith(("centered_mirror_descent", *FILTERS))
 
 

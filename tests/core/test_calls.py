@@ -13,7 +13,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each, each_kind, each_part
+from tests.catalog import build, each_kind, each_part
 from tests.helpers import descend, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -68,12 +68,12 @@ def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations)
 
 
 @each_part
-@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
-def test_without_jit_no_constructor_keeps_compiling(name, transform, compilations):
+def test_without_jit_no_constructor_keeps_compiling(name, compilations):
+    """Under `vmap`, whose conditions are not Python's."""
     optimizer, params, counts = build(name), jnp.ones((2, 2)), []
-    state = transform(optimizer.init)(params)
+    state = jax.vmap(optimizer.init)(params)
     for _ in range(5):
-        params, state = transform(lambda p, s: step(optimizer, p, s, p - 3))(params, state)
+        params, state = jax.vmap(lambda p, s: step(optimizer, p, s, p - 3))(params, state)
         counts.append(len(compilations))
     assert counts[2] == counts[-1]
 
@@ -137,7 +137,7 @@ def test_injected_numbers_work_without_jit():
     )
 
 
-@each
+@each_kind
 def test_an_ignored_argument_costs_nothing(name):
     optimizer, params = build(name), jnp.ones(2)
     state = jax.eval_shape(optimizer.init, params)

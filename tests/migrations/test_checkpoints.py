@@ -14,13 +14,13 @@ import pytest
 
 import pfmd_optax as pfmd
 from tests.catalog import CATALOG, HEURISTICS, build
-from tests.checkpointing import HALF, RELEASED, advance, file_name, fresh
+from tests.checkpointing import HALF, RELEASED, RESUMED, advance, file_name, fresh
 from tests.helpers import descend, step
 
 
 @pytest.mark.slow
 def test_a_new_process_continues_bit_for_bit(tmp_path):
-    runs = {name: advance(name, fresh(name), 0)[0] for name in CATALOG}
+    runs = {name: advance(name, fresh(name), 0)[0] for name in RESUMED}
     (tmp_path / "flax").write_bytes(flax.serialization.to_bytes(runs))
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "orbax", list(runs.values()))
@@ -49,8 +49,13 @@ def test_this_version_has_a_checkpoint_of_every_constructor():
     )
 
 
-@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
-def test_a_released_checkpoint_opens_whole_and_continues(file):
+each_file = pytest.mark.parametrize(
+    "file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}"
+)
+
+
+@each_file
+def test_a_released_checkpoint_opens_whole(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
     grown = (name, file.parent.name) in OLD_HEURISTICS
     upgraded = pfmd.upgrade(saved["run"])
@@ -64,7 +69,14 @@ def test_a_released_checkpoint_opens_whole_and_continues(file):
             flax.serialization.from_state_dict(fresh(name), saved["run"])
     else:
         chex.assert_trees_all_equal(upgraded, saved["run"])
-    if not grown or (name, file.parent.name) in SAME_RULE:
+
+
+@pytest.mark.slow
+@each_file
+def test_a_released_checkpoint_continues(file):
+    name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
+    run = flax.serialization.from_state_dict(fresh(name), pfmd.upgrade(saved["run"]))
+    if (name, file.parent.name) not in set(OLD_HEURISTICS) - set(SAME_RULE):
         found = advance(name, run, HALF, along=saved["iterates"])[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 

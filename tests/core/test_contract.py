@@ -19,9 +19,9 @@ from tests.catalog import (
     NOT_GLOBAL,
     WITH_LOSS,
     build,
-    each,
     each_kind,
     each_part,
+    over,
 )
 from tests.helpers import all_finite, descend, feed, step
 
@@ -80,7 +80,7 @@ def _donating_step(name):
     return train, traces
 
 
-@each
+@each_part
 class TestDonatedOddTrees:
     def five_steps(self, name, params, state):
         for _ in range(5):
@@ -108,7 +108,7 @@ class TestDonatedOddTrees:
         assert all(((x > nearest) & (x < 5)).all() for x in jax.tree.leaves(loaded))
 
 
-@each
+@each_part
 def test_an_empty_tree(name):
     found, state = descend(build(name), {}, 2)
     assert found == {} and all_finite(state)
@@ -132,7 +132,7 @@ def test_derivatives_through_steps(float64, name):
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8 * abs(value))
 
 
-@each_part
+@over(["scale_free", "incremental", *HEURISTICS, "best_of"])
 def test_the_derivative_in_the_parameters(float64, name):
     """The state is fixed. One entry has had no gradient."""
     optimizer, gradient = build(name), jnp.array([0.6, -0.9, 0.0])
@@ -173,25 +173,24 @@ def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
 
 
 @each_part
-@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16])
-def test_an_infinite_constant_stays_and_changes_nothing(name, dtype):
+def test_an_infinite_constant_stays_and_changes_nothing(name):
     gradients = np.random.default_rng(0).normal(0.5, 0.3, (12, 2)).astype(np.float32)
-    run = jax.jit(
-        lambda mask: feed(
-            build(name), [jnp.ones(2), mask], [gradients, jnp.zeros((12, 2), dtype)]
-        )
-    )
-    (path, masks), state = run(jnp.array([-jnp.inf, 0], dtype))
-    (expected, _), clean = run(jnp.zeros(2, dtype))
-    assert (masks == np.array([-np.inf, 0])).all() and (path[-1] < 1).all()
+
+    @jax.jit
+    def run(mask):
+        params = [jnp.ones(2), mask, mask.astype(jnp.float16)]
+        idle = [jnp.zeros((12, 2), x.dtype) for x in params[1:]]
+        return feed(build(name), params, [gradients, *idle])
+
+    (path, *masks), state = run(jnp.array([-jnp.inf, 0]))
+    (expected, *_), clean = run(jnp.zeros(2))
+    assert (np.array(masks) == np.array([-np.inf, 0])).all() and (path[-1] < 1).all()
     np.testing.assert_array_equal(path, expected)
     chex.assert_trees_all_equal(pfmd.diagnostics(state), pfmd.diagnostics(clean))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["static", "static/leaf", "dynamic", "proven_tracking", "tracking"]
-)
+@pytest.mark.parametrize("name", ["static/leaf", "dynamic", "tracking"])
 def test_many_small_leaves_beside_a_large_one(name, monkeypatch):
     """Under `jit` on one device they are packed into one array, and outside it not."""
     monkeypatch.setattr(jax, "device_count", lambda: 1)

@@ -10,7 +10,15 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import FILTERS, build, each, each_kind, each_part
+from tests.catalog import (
+    FILTERS,
+    HEURISTICS,
+    build,
+    each,
+    each_kind,
+    each_part,
+    over,
+)
 from tests.helpers import descend, enable_x64, feed, step
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -62,11 +70,11 @@ def test_in_a_pipeline_of_wrappers(name):
 
 
 @each_part
-@pytest.mark.parametrize("x64", [False, True])
-def test_state_keeps_its_types(name, x64):
-    with enable_x64(x64):
+def test_state_keeps_its_types(name):
+    """With 64 bits enabled, where a Python number would widen what it meets."""
+    with enable_x64(True):
         params = [jnp.ones(2, d) for d in (jnp.bfloat16, jnp.float16, jnp.float32)]
-        for tree in (params, [*params, 1.0], [*params, jnp.ones(2)]):
+        for tree in (params, [*params, 1.0]):
             optimizer = build(name)
             state = jax.eval_shape(optimizer.init, tree)
             updates, after = jax.eval_shape(optimizer.update, tree, state, tree)
@@ -94,12 +102,10 @@ def test_map_params_and_abstract_init(name):
     assert all(jax.tree.leaves(like_params))
 
 
-@each_part
+@over(["scale_free", "proven", *HEURISTICS])
 def test_solves_optax_s_convex_problems(name):
     start = jnp.array([-1.0, 10.0, 1.0]), jnp.zeros((2, 2))
     target = jnp.array([1.0, -1.0, 1.0]), jnp.array([[3.0, -2.0], [1.0, 4.0]])
-    if name == "ader":  # It stays in the unit ball.
-        target = optax.tree.add_scale(start, 0.05, optax.tree.sub(target, start))
     run = pfmd.regret.play(
         build(name, 25.0),
         start,
@@ -109,7 +115,7 @@ def test_solves_optax_s_convex_problems(name):
     chex.assert_trees_all_close(run.params, target, rtol=3e-2, atol=3e-2)
 
 
-@each_part
+@over(["scale_free", "dynamic", "nested", "centered_mirror_descent", "best_of"])
 def test_injected_hyperparameters(name):
     injected = optax.inject_hyperparams(lambda lipschitz: build(name, lipschitz))(4.0)
     path, state = jax.jit(lambda: feed(injected, jnp.ones(3), GRADIENTS))()

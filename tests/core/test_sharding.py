@@ -19,7 +19,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import pfmd_optax as pfmd
 from benchmarks import programs
-from tests.catalog import build, each, each_kind, each_part, each_split, supplied
+from tests.catalog import build, each_kind, each_part, each_split, over, supplied
 from tests.helpers import descend, step
 
 pytestmark = [pytest.mark.usefixtures("unoptimized"), pytest.mark.devices]
@@ -77,8 +77,16 @@ def state_specs(optimizer, state):
 
 
 @each_split
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_mesh_axes(name, kind):
+def test_explicit_mesh_axes(name):
+    assert_sharded_like_the_parameters(name, AxisType.Explicit)
+
+
+@each_kind
+def test_automatic_mesh_axes(name):
+    assert_sharded_like_the_parameters(name, AxisType.Auto)
+
+
+def assert_sharded_like_the_parameters(name, kind):
     optimizer, mesh = build(name), mesh_of(kind)
     with jax.set_mesh(mesh):
         params = placed(mesh)
@@ -170,7 +178,7 @@ def assert_lowers(optimizer):
     assert all("HIGHEST" in line for line in products)
 
 
-@each
+@each_part
 def test_lowers_for_tpu_and_cuda(name):
     assert_lowers(build(name))
 
@@ -179,7 +187,7 @@ def test_the_implicit_step_lowers_too():
     assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
 
 
-@each_part
+@over(["scale_free", "nested", "tuned", "best_of", "kalman"])
 def test_a_run_of_its_own_on_each_device(name):
     starts = jnp.linspace(0, 2, 24).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Auto,))
@@ -197,7 +205,7 @@ def test_a_run_of_its_own_on_each_device(name):
     assert (expected > starts[5]).all()
 
 
-@each_kind
+@over(["scale_free"])
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
 def test_unchecked_types_take_one_leaf_and_refuse_more(name, api):
     """They cannot show whether a second leaf is split too."""
@@ -240,7 +248,7 @@ def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     assert_same_run(params, state, name)
 
 
-@each_part
+@over(["scale_free", "dynamic", "tuned", "best_of"])
 def test_vmap_over_an_explicit_axis_of_runs(name):
     optimizer, starts = build(name), np.linspace(0, 2, 24, dtype=np.float32).reshape(8, 3)
     mesh = jax.make_mesh((8,), ("runs",), axis_types=(AxisType.Explicit,))
@@ -272,7 +280,7 @@ def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, shar
     assert not any(x in program for x in ("all-gather", "all-to-all", "collective-permute"))
 
 
-@each_split
+@over(["scale_free", "proven/shared", "tuned"])
 def test_shardings_that_only_jit_knows_move_no_array(name):
     shapes = [(256, 256), *[(64,)] * 12, (8, 16)]
     optimizer, params = build(name), [jax.ShapeDtypeStruct(x, "f") for x in shapes]

@@ -10,7 +10,12 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import build, each
+from tests.catalog import (
+    HEURISTICS,
+    WITH_LOSS,
+    build,
+    over,
+)
 from tests.helpers import descend, feed, step
 from tests.problems import absolute, regression, squared
 
@@ -95,8 +100,18 @@ def paths(name):
     return dict(zip(FOLLOWERS, np.asarray(found), strict=True))
 
 
-@each
-class TestEveryConstructor:
+@over(
+    [
+        "scale_free",
+        "dynamic",
+        "nested",
+        "proven/shared",
+        "incremental",
+        *HEURISTICS,
+        *WITH_LOSS,
+    ]
+)
+class TestEveryFollower:
     @pytest.mark.parametrize("follower", FOLLOWERS)
     def test_ends_at_adam_s_optimum(self, name, follower):
         ours, adam = (paths(x)[follower] for x in (name, "adam"))

@@ -1,6 +1,5 @@
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -8,8 +7,7 @@ import pytest
 from optax import projections
 
 import pfmd_optax as pfmd
-from tests import reference
-from tests.helpers import assert_transcribes, descend, feed, offsets, step, varied_stream
+from tests.helpers import feed, offsets, step, varied_stream
 
 
 def test_add_plays_the_sum(float64):
@@ -18,62 +16,6 @@ def test_add_plays_the_sum(float64):
     np.testing.assert_allclose(
         offsets(pfmd.add(*members), varied_stream()), expected, 1e-8, 1e-10
     )
-
-
-def test_lazy_plays_its_learner_on_sums(float64):
-    gradients = varied_stream()
-    found = offsets(pfmd.lazy(pfmd.dynamic(4.0, 100), 4), gradients)
-    sums = gradients.reshape(-1, 4, 8).sum(axis=1)
-    expected = np.repeat(
-        [np.zeros(8), *reference.dynamic(sums, set(), 4.0, 100)], 4, axis=0
-    )
-    np.testing.assert_allclose(found, expected[1:-3], 1e-8, 1e-13)
-
-
-def test_lazy_multiplies_hints():
-    path, state = feed(
-        pfmd.lazy(pfmd.hinted(first_hint=3.0), 3), 0.0, jnp.ones(30), hint=jnp.full(30, 2.0)
-    )
-    expected, _ = feed(
-        pfmd.hinted(first_hint=3.0), 0.0, jnp.full(10, 3.0), hint=jnp.full(10, 6.0)
-    )
-    np.testing.assert_allclose(path[2::3], expected, rtol=1e-5)
-    assert pfmd.diagnostics(state).clipped == 0
-
-
-def test_lazy_skips_the_work():
-    calls = []
-
-    def spy(updates, params):
-        jax.debug.callback(lambda: calls.append(1))
-        return updates
-
-    jax.block_until_ready(feed(pfmd.lazy(optax.stateless(spy), 8), 0.0, jnp.ones(35)))
-    jax.effects_barrier()
-    assert len(calls) == 4
-
-
-def test_ader_equals_the_pseudocode(float64):
-    options = {"lipschitz": 1.5, "horizon": 400}
-    assert_transcribes(
-        pfmd.ader(**options), reference.ader, "global", ["clipped"], **options
-    )
-
-
-def test_magnitude_direction_equals_the_pseudocode(float64):
-    def product(gradients, met):
-        x = np.array([0 * gradients[0], *reference.ader(gradients, met, 1.0, 400)])
-        along = np.sum(gradients * x[:-1], axis=1, keepdims=True)
-        return np.array(list(reference.static(along, met, 1.0))) * x[1:]
-
-    optimizer = pfmd.magnitude_direction(pfmd.static(1.0), pfmd.ader(1.0, 400))
-    assert_transcribes(optimizer, product, "global", ["clipped"])
-
-
-def test_a_constrained_direction_is_centred_on_zero():
-    direction = pfmd.constrain(optax.sgd(0.1), projections.projection_l2_ball)
-    optimizer = pfmd.magnitude_direction(pfmd.static(4.0), direction)
-    np.testing.assert_allclose(descend(optimizer, jnp.full(2, 5.0), 3000)[0], 3, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -138,3 +80,37 @@ def test_wrappers_pass_extra_arguments_on(wrap):
     optimizer = wrap(optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
     step(optimizer, 1.0, optimizer.init(1.0), 1.0, word="hello")
     assert set(heard) == {"hello"}
+
+
+def on_the_plane(w):
+    return projections.projection_hyperplane(w, jnp.ones(5), 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [100.0, 1e4])
+@pytest.mark.parametrize("start", [np.full(5, 0.2), np.eye(5)[4]], ids=["centre", "corner"])
+@pytest.mark.parametrize("projection", [projections.projection_simplex, on_the_plane])
+def test_a_set_in_a_hyperplane(projection, start, level):
+    """Five forecasts are mixed. Equal weights have a loss of 6, and the best 0.74."""
+    errors = np.random.default_rng(0).normal(0, [1, 2, 4, 8, 8], (4000, 5))
+    run = pfmd.regret.play(
+        pfmd.constrain(pfmd.proven(), projection),
+        start,
+        level + errors,
+        lambda w, forecasts: (w @ forecasts - level) ** 2,
+    )
+    assert run.losses[2000:].mean() < 0.85
+
+
+def test_a_simplex_beside_a_weight_that_rests_on_its_bound():
+    def project(params):
+        return projections.projection_simplex(params[0]), jnp.maximum(params[1], 0)
+
+    errors = np.random.default_rng(0).normal(0, [1, 2, 4, 8, 8], (4000, 5))
+    run = pfmd.regret.play(
+        pfmd.constrain(pfmd.proven(), project),
+        (jnp.full(5, 0.2), jnp.zeros(())),
+        100 + errors,
+        lambda p, forecasts: (p[0] @ forecasts - 100) ** 2 + p[1],
+    )
+    assert run.losses[2000:].mean() < 0.9

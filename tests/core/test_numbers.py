@@ -16,6 +16,7 @@ from tests.catalog import (
     WITH_LOSS,
     build,
     each,
+    over,
 )
 from tests.helpers import all_finite, compiled
 
@@ -53,6 +54,23 @@ def run(name, scale=1.0, silent=0, at=100, shift=0.0, dtype=jnp.float32):
     return _player(name, dtype)(np.float32(scale), weights, shifts)
 
 
+def assert_zeros_move_nothing(name, dtype):
+    path, idle, state = run(name, silent=50, dtype=dtype)
+    assert (path[:50] == 1).all() and (path[-1] > 1.5).all()
+    assert (idle == np.float32(dtype(0.1))).all()
+    assert all_finite(state)
+
+
+@over(["scale_free", *HEURISTICS, "best_of"])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_low_precision_ends_where_float32_does(name, dtype):
+    path, _, state = run(name, dtype=dtype)
+    spacing = 2 * float(jnp.finfo(dtype).eps)  # Between 2 and 4.
+    assert np.abs(path[-1] - run(name)[0][-1]).max() <= 2 * spacing
+    assert {x.dtype.itemsize for x in jax.tree.leaves(state)} == {4}
+    assert_zeros_move_nothing(name, dtype)
+
+
 @each
 class TestNumbers:
     def test_converges(self, name):
@@ -80,19 +98,8 @@ class TestNumbers:
             scale = 4.0 ** round(np.log2(scale) / 2)
         np.testing.assert_allclose(run(name, scale)[0], run(name)[0], rtol=2e-4)
 
-    @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-    def test_low_precision_ends_where_float32_does(self, name, dtype):
-        path, _, state = run(name, dtype=dtype)
-        spacing = 2 * float(jnp.finfo(dtype).eps)  # Between 2 and 4.
-        assert np.abs(path[-1] - run(name)[0][-1]).max() <= 2 * spacing
-        assert {x.dtype.itemsize for x in jax.tree.leaves(state)} == {4}
-
-    @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
-    def test_zero_gradients_move_nothing(self, name, dtype):
-        path, idle, state = run(name, silent=50, dtype=dtype)
-        assert (path[:50] == 1).all() and (path[-1] > 1.5).all()
-        assert (idle == np.float32(dtype(0.1))).all()
-        assert all_finite(state)
+    def test_zero_gradients_move_nothing(self, name):
+        assert_zeros_move_nothing(name, jnp.float32)
 
     @pytest.mark.parametrize("at", [0, 21])
     @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
