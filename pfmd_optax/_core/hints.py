@@ -5,16 +5,18 @@ import jax.numpy as jnp
 
 from pfmd_optax._core.backend import flushed
 from pfmd_optax._core.blocks import Blocks, Scalars
+from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree
 
 
+def first_hint(blocks: Blocks, start: Tree, hint: Number) -> Scalars:
+    return flushed(blocks.full(start, hint))
+
+
 def read_hint(blocks: Blocks, context: Context) -> Scalars:
-    return for_blocks(blocks, context.extra["hint"], context.start)
-
-
-def for_blocks(blocks: Blocks, hint: Tree, like: Tree) -> Scalars:
     """The hint of each block, from one number or a tree of them."""
+    hint, like = context.extra["hint"], context.start
     if jax.tree_util.all_leaves([hint]) and jnp.ndim(hint) == 0:
         hints = blocks.full(like, hint)
     elif blocks.kind != "global" and len({*map(jax.tree.structure, (hint, like))}) == 1:

@@ -203,7 +203,7 @@ class _Hinted(Learner):
         mirror = MirrorState.first(
             self.blocks, start, ["squares", "ratios", "ratio_totals"]
         )
-        return HintedState(mirror, hints.for_blocks(self.blocks, self.first_hint, start))
+        return HintedState(mirror, hints.first_hint(self.blocks, start, self.first_hint))
 
     def step(
         self, state: HintedState, gradient: Vector, context: Context
