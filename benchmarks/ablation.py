@@ -17,6 +17,7 @@ import optax
 
 from benchmarks import learning, measure, report, summary
 from benchmarks.contenders import CONTENDERS
+from benchmarks.suites import linear
 from benchmarks.task import Task
 from pfmd_optax._heuristics.tracking import rule as tracking
 
@@ -82,18 +83,23 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
         ],
     ),
     "streaming": (
-        ["convex", "drift", "real", "generated"],
+        ["convex", "drift", "real", "generated", "batched", "dirty"],
         [
-            ("_streaming.streaming._FILTER_PRIOR", 1.0),
+            ("_streaming.streaming._STEADY_PRIOR", 0.01),
+            ("_streaming.streaming._FILTER_PRIOR", 0.3),
             ("_streaming.streaming._ADAPTIVE_PRIOR", 1e-30),
-            ("_streaming.streaming._DRIFTS", (0.0, 1e-4, 1e-2, 1.0) * 2),
+            ("_streaming.streaming._CORRECTED_PRIOR", 1e-30),
+            ("_streaming.streaming._DRIFTS", (1e-6, 1e-4, 1e-4, 1e-2, 1e-2, 1.0, 1.0)),
+            ("_streaming.streaming._DRIFTS", (1e-5, 1e-5, 1e-3, 1e-3, 1e-1, 1e-1, 10.0)),
+            ("_streaming.streaming._DRIFTS", (1e-5, 1e-5, 1e-3, 3e-2, 3e-2, 1.0, 30.0)),
             ("_streaming.hedge._POWER", 0),
-            ("_streaming.kalman._FIRST_VARIANCE", 100.0),
-            ("_streaming.kalman._FADING", 0.0),
-            ("_streaming.kalman._FLOOR", 0.0),
-            ("_streaming.kalman._WINDOW", 100),
-            ("_streaming.kalman._SHRINK", 0.0),
-            ("_streaming.kalman._AT_ZERO", 0.0),
+            ("_streaming.outliers._GROWTH", 1e20),
+            ("_streaming.filters._FIRST_VARIANCE", 10.0),
+            ("_streaming.filters._BATCH_VARIANCE", 0.0),
+            ("_streaming.filters._DIFFUSE_VARIANCE", 1.0),
+            ("_streaming.filters._WAIT", 0),
+            ("_streaming.filters._FLOOR", 0.0),
+            ("_streaming.filters._SUFFICIENT", -_NEVER),
         ],
     ),
 }
@@ -128,8 +134,8 @@ def _contend(suite: str, half: str, task: Task, name: str) -> learning.Results:
         f"{constant.partition('.')[2]} = {value}" for constant, value in CHANGES[name][1]
     ]
     contender = CONTENDERS[suite][name]
-    padded = contender.most_weights is None
-    if not padded and not measure.fits(task, _MOST_WEIGHTS):
+    padded = contender.padded
+    if not padded and optax.tree.size(linear.unpadded(task.runs[0]).params) > _MOST_WEIGHTS:
         return {}
     return {
         label: (measure.losses(task, _BUILDS[name], i, (), padded), contender.against)

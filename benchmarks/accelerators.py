@@ -160,8 +160,9 @@ def filters() -> list[str]:
         programs.with_loss().items(), PLATFORMS, (ONE_ENTRY, [(256,)])
     ):
         text = compiled(optimizer, shapes, platform).as_text()
-        if re.search(r" (dot|convolution)\(|cublas|triton_gemm|bf16\[", text):
-            faults.append(f"{name} has a matrix product or a rounded number on {platform}")
+        products = re.findall(r".*(?: dot\(| convolution\(|cublas).*", text)
+        if any("highest" not in x.lower() for x in products):
+            faults.append(f"{name} has a product that is rounded on {platform}")
         if programs.multiplies_by_infinity(text):
             faults.append(f"{name} multiplies by infinity on {platform}")
     print(f"`kalman` and `streaming` compile, with {len(faults)} faults.\n")

@@ -9,8 +9,8 @@ from optax import contrib
 
 import pfmd_optax as pfmd
 from benchmarks import schedule_free_plus
+from benchmarks.filters import FILTERS
 from benchmarks.task import Task
-from pfmd_optax._streaming.kalman import MOST_WEIGHTS
 
 Optimizer: TypeAlias = optax.GradientTransformation
 Build = Callable[[Any, Task], Optimizer]
@@ -24,14 +24,14 @@ class Contender(NamedTuple):
         against: The baselines whose best it is compared with.
         ours: Whether it is from this package. Only the others' results are cached.
         bounded: Whether it reads the bound, and with it the number of steps.
-        most_weights: If it has such a limit, it runs with no padding, on the tasks within.
+        padded: False if its cost or its rule depends on the number of weights.
     """
 
     build: Build
     against: tuple[str, ...]
     ours: bool = False
     bounded: bool = False
-    most_weights: int | None = None
+    padded: bool = True
 
 
 def _cosine(rate: Any, task: Task) -> optax.Schedule:
@@ -65,6 +65,24 @@ BASELINES: dict[str, Build] = {
     ),
     "Lion": _scheduled(lambda r, task: optax.lion(r, weight_decay=task.decay)),
     "momentum": _scheduled(_sgd),
+}
+_ONLINE, _COSINE = ("SGD", "AdaGrad", "Adam"), ("Adam, cosine",)
+
+
+def _clipped(name: str, longest: float) -> Build:
+    clip = optax.clip_by_global_norm(longest)
+    return lambda rate, task: optax.chain(clip, BASELINES[name](rate, task))
+
+
+_CLIPPED = {f"{x}, clipped to {n}": _clipped(x, n) for x in _ONLINE for n in (1, 10)}
+BASELINES |= _CLIPPED
+# A peer's main setting, and the values from which it gets its best.
+SETTINGS: dict[str, tuple[Build, list[float]]] = {
+    "DoWG at its best rate": (lambda x, _: contrib.dowg(x), [0.03, 0.1, 0.3, 1, 3, 10]),
+    "COCOB at its best alpha": (
+        lambda x, _: contrib.cocob(alpha=x),
+        [3, 10, 30, 100, 1000],
+    ),
 }
 
 
@@ -104,12 +122,15 @@ def _schedule_free_plus(_: Any, task: Task) -> Optimizer:
     return schedule_free_plus.optimizer(task.steps * 3 // 10, 200 * task.decay)
 
 
-_ONLINE, _COSINE = ("SGD", "AdaGrad", "Adam"), ("Adam, cosine",)
 KALMAN = ("Kalman", "Kalman, scaled noise")
-# Beside a Kalman filter, these too are shown at their best settings.
-SWEPT_PEERS = {
-    "SGD, AdaGrad or Adam": _ONLINE,
-    **{x: (x,) for x in ("RLS", "RLS at 0.999", "river's Bayesian regression")},
+_FILTERS: dict[str, tuple[str, ...]] = {"SGD, AdaGrad or Adam": _ONLINE}
+_FILTERS |= {x: (x,) for x in FILTERS if x not in KALMAN}
+# For each suite, the peers that are shown at their best settings.
+SWEPT_PEERS: dict[str, dict[str, tuple[str, ...]]] = {
+    "convex": {"COCOB at its best alpha": ("COCOB at its best alpha",)},
+    "drift": {"DoWG at its best rate": ("DoWG at its best rate",)},
+    "real": _FILTERS,
+    "generated": _FILTERS,
 }
 
 
@@ -123,7 +144,7 @@ def _with_loss(against: tuple[str, ...] = _ONLINE) -> dict[str, Contender]:
 
     streaming = _plain("streaming", against)["streaming"]
     return {
-        "streaming": streaming._replace(most_weights=MOST_WEIGHTS),
+        "streaming": streaming._replace(padded=False),
         "best_of": Contender(no_matrix, against, True),
     }
 
@@ -149,6 +170,9 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
     },
     "real": _REGRESSION,
     "generated": _REGRESSION,
+    "batched": _plain("streaming") | _plain("adaptive"),
+    "dirty": _plain("streaming", (*_CLIPPED,)) | _plain("adaptive", (*_CLIPPED,)),
+    "sparse": _plain("streaming") | _plain("adaptive"),
     "nonconvex": {
         "tuned(Adam, cosine)": _tuned("Adam, cosine"),
         **{f"tuned({x})": _tuned(x) for x in ("Adam", "AdamW", "Muon", "Lion", "momentum")},

@@ -4,6 +4,7 @@ Each peer takes features, with a column of ones, and targets. It gives the predi
 each of its settings, made before the example is learned.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -48,13 +49,21 @@ def _least_squares(x: np.ndarray, y: np.ndarray, keep: np.ndarray) -> Prediction
     return dict(zip(keep, found, strict=True))
 
 
-def bayesian(x: np.ndarray, y: np.ndarray) -> Predictions:
-    model, predictions = linear_model.BayesianLinearRegression(), []
+def bayesian(x: np.ndarray, y: np.ndarray, smoothing: float | None = None) -> np.ndarray:
+    model, predictions = linear_model.BayesianLinearRegression(smoothing=smoothing), []
     for row, target in zip(x.tolist(), y.tolist(), strict=True):
         features: dict[Hashable, float] = dict(enumerate(row))
         predictions.append(model.predict_one(features))
         model.learn_one(features, target)
-    return {1.0: np.array(predictions)}
+    return np.array(predictions)
+
+
+def _smoothed(x: np.ndarray, y: np.ndarray) -> Predictions:
+    found = {1.0: bayesian(x, y)}
+    for keep in _FORGETTINGS[1::2]:
+        with contextlib.suppress(np.linalg.LinAlgError):  # It can forget a direction.
+            found[keep] = bayesian(x, y, keep)
+    return found
 
 
 FILTERS: dict[str, Callable[[np.ndarray, np.ndarray], Predictions]] = {
@@ -62,5 +71,6 @@ FILTERS: dict[str, Callable[[np.ndarray, np.ndarray], Predictions]] = {
     "Kalman, scaled noise": lambda x, y: _kalman(x, y, 1 / _squares(x)),
     "RLS": lambda x, y: _least_squares(x, y, _FORGETTINGS),
     "RLS at 0.999": lambda x, y: _least_squares(x, y, np.array([0.999])),
-    "river's Bayesian regression": bayesian,
+    "river's Bayesian regression": lambda x, y: {1.0: bayesian(x, y)},
+    "river's, at its best smoothing": _smoothed,
 }

@@ -17,8 +17,17 @@ import jax
 import numpy as np
 
 from benchmarks import measure, report, summary, vowpal
-from benchmarks.contenders import CONTENDERS, KALMAN, SWEPT_PEERS
-from benchmarks.suites import convex, drift, generated, nonconvex, real
+from benchmarks.contenders import CONTENDERS, SWEPT_PEERS
+from benchmarks.suites import (
+    batched,
+    convex,
+    dirty,
+    drift,
+    generated,
+    nonconvex,
+    real,
+    sparse,
+)
 from benchmarks.task import Task
 
 SUITES: dict[str, Any] = {
@@ -26,6 +35,9 @@ SUITES: dict[str, Any] = {
     "drift": drift,
     "real": real,
     "generated": generated,
+    "batched": batched,
+    "dirty": dirty,
+    "sparse": sparse,
     "nonconvex": nonconvex,
 }
 # Each optimizer's losses by seed and measure, and the baselines that it is compared with.
@@ -43,16 +55,16 @@ def _contend(suite: str, half: str, task: Task, names: list[str]) -> Results:
     chosen = {
         name: contender
         for name, contender in CONTENDERS[suite].items()
-        if (not names or name in names) and measure.fits(task, contender.most_weights)
+        if not names or name in names
     }
     results = {k: (measure.contend(task, k, v), v.against) for k, v in chosen.items()}
     if suite == "convex" and not names and vowpal.applies(task.runs[0]):
         against = CONTENDERS[suite]["adaptive"].against
         results[summary.VOWPAL] = measure.vowpal_wabbit(task), against
-    if suite in ("real", "generated") and not names:
-        results |= {
-            k: (measure.at_its_best(task, v), KALMAN) for k, v in SWEPT_PEERS.items()
-        }
+    against = next(iter(CONTENDERS[suite].values())).against
+    for name, settings in SWEPT_PEERS.get(suite, {}).items():
+        if not names or name in names:
+            results[name] = measure.at_its_best(task, settings), against
     return results
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from benchmarks import vowpal
-from benchmarks.contenders import BASELINES, Build, Contender
+from benchmarks.contenders import BASELINES, SETTINGS, Build, Contender
 from benchmarks.filters import FILTERS
 from benchmarks.suites import drift, linear
 from benchmarks.task import Task
@@ -60,14 +60,19 @@ def _filtered(task: Task, name: str) -> dict[float, np.ndarray]:
         for setting, predictions in FILTERS[name](x, y).items():
             errors = (predictions - y)[int(drift.UNSCORED * len(y)) :]
             found[setting].append([np.mean(np.nan_to_num(errors, nan=np.inf) ** 2)])
-    return {setting: np.array(x) for setting, x in found.items()}
+    return {k: np.array(x) for k, x in found.items() if len(x) == len(task.runs)}
 
 
 def sweep(task: Task, baseline: str) -> dict[float, np.ndarray]:
     """The losses on a half-decade grid, widened until no best rate is near an edge.
 
-    A filter has a grid of its own.
+    A filter or a peer has a grid of its own.
     """
+    if baseline in SETTINGS:
+        build, values = SETTINGS[baseline]
+        return _cached(
+            task, baseline, lambda: {x: losses(task, build, x, ()) for x in values}
+        )
     if baseline in FILTERS:
         return _cached(task, baseline, lambda: _filtered(task, baseline))
 
@@ -95,7 +100,10 @@ def sweep(task: Task, baseline: str) -> dict[float, np.ndarray]:
 
 
 def at_its_best(task: Task, names: tuple[str, ...]) -> np.ndarray:
-    return min((x for name in names for x in sweep(task, name).values()), key=np.mean)
+    """The losses at the best setting, which is chosen for each measure apart."""
+    found = np.array([x for name in names for x in sweep(task, name).values()])
+    best = found.mean(axis=1).argmin(axis=0)
+    return np.transpose([found[setting, :, i] for i, setting in enumerate(best)])
 
 
 def _gradient_bound(task: Task) -> float:
@@ -105,17 +113,11 @@ def _gradient_bound(task: Task) -> float:
     return float(jax.vmap(optax.tree.norm)(gradients)[:steps].max())
 
 
-def fits(task: Task, most_weights: int | None) -> bool:
-    return most_weights is None or (
-        optax.tree.size(linear.unpadded(task.runs[0]).params) <= most_weights
-    )
-
-
 def contend(task: Task, name: str, contender: Contender) -> np.ndarray:
     def compute() -> np.ndarray:
         if contender.bounded:
             return losses(task, contender.build, _gradient_bound(task), task.steps)
-        return losses(task, contender.build, 0.0, (), contender.most_weights is None)
+        return losses(task, contender.build, 0.0, (), contender.padded)
 
     return compute() if contender.ours else _cached(task, name, compute)
 

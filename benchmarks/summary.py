@@ -14,6 +14,7 @@ from benchmarks.contenders import CONTENDERS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 VOWPAL = "Vowpal Wabbit"
+_DRAWN = "convex", "drift", "real", "nonconvex"
 _RANGE = 0.5, 1e3  # In a mean, a ratio is held to this, so that no one win carries it.
 
 
@@ -119,6 +120,6 @@ def save(rows: list[Row]) -> None:
         csv.writer(file, lineterminator="\n").writerows([[*Row._fields, "ratio"], *lines])
     # The other bases of `tuned` have other baselines, and so are not drawn.
     other_bases = {"AdamW", "Muon", "Lion", "momentum"}
-    drawn = (x for x in rows if x.baseline not in other_bases and x.suite != "generated")
+    drawn = (x for x in rows if x.baseline not in other_bases and x.suite in _DRAWN)
     for suite, part in _grouped(drawn, lambda x: x.suite).items():
         _plot(suite, part)
