@@ -12,7 +12,7 @@ from pfmd_optax._core import trees
 from pfmd_optax._core.adapter import PipelineState
 from pfmd_optax._core.numerics import Tree, hypot
 from pfmd_optax._heuristics.tuned.rule import TunedState
-from pfmd_optax._streaming.best_of import BestOfState
+from pfmd_optax._streaming.mixture import MixtureState
 
 
 class Diagnostics(NamedTuple):
@@ -44,8 +44,8 @@ class Diagnostics(NamedTuple):
         weights: The weight of each member of `best_of` or `streaming`, in order, or None
             without one. This field and the next two are tuples if there are several.
         regret_bound: A bound on its regret so far against every one of its members.
-        member_skips: The steps that each member has skipped, for a gradient that was
-            not finite, or for a loss that `kalman` could not use.
+        member_skips: The steps that each member has skipped, for a loss or a gradient
+            that was not finite.
     """
 
     steps: jax.Array
@@ -101,7 +101,7 @@ def _joined(parts: list[Tree]) -> Tree:
 def _mixtures(state: optax.OptState) -> dict[str, Tree]:
     found = [
         {"weights": x.weights, "regret_bound": x.hedge.bound.value, "member_skips": x.skips}
-        for x in trees.find(state, BestOfState)
+        for x in trees.find(state, MixtureState)
     ]
     return jax.tree.map(lambda *x: x if len(x) > 1 else x[0], *found) if found else {}
 

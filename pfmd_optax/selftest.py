@@ -5,6 +5,7 @@ on a mismatch. With only a CPU, it runs the program that a GPU would get in the 
 """
 
 import functools
+import operator
 import statistics
 import sys
 import time
@@ -21,6 +22,8 @@ from jax.flatten_util import ravel_pytree
 import pfmd_optax as pfmd
 from pfmd_optax._core import trees
 from pfmd_optax._core.numerics import Sum, Tree
+from pfmd_optax._streaming.filters import FilterState
+from pfmd_optax._wrappers.average import AverageState
 
 __all__ = ["main"]
 
@@ -36,16 +39,15 @@ def _tuned(g: Any) -> _Optimizer:
     return pfmd.tuned(optax.chain(optax.scale(_BOUND / g), adam))
 
 
-def _with_a_loss(g: Any) -> _Optimizer:
+def _with_a_loss(inner: _Optimizer, g: Any) -> _Optimizer:
     """Each step's gradient, clipped, is the target of a squared loss."""
-    inner = pfmd.best_of(pfmd.streaming(), pfmd.kalman(1e-3))
 
     def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> Any:
         def loss(point: Tree) -> jax.Array:
             errors = jax.tree.map(lambda p, u: p + jnp.clip(u / g, -1, 1), point, updates)
             return g * optax.tree.norm(errors, squared=True)
 
-        return inner.update(updates, state, params, value_fn=loss)
+        return inner.update(jax.grad(loss)(params), state, params, value_fn=loss)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
@@ -74,14 +76,19 @@ _OTHERS: dict[str, Callable[[Any], _Optimizer]] = {
     "magnitude_direction, ader": lambda g: pfmd.magnitude_direction(
         pfmd.static(g), pfmd.ader(g, _STEPS)
     ),
-    "add, lazy, dynamic_fixed": lambda g: pfmd.add(
-        pfmd.lazy(pfmd.static(2 * g), 2), pfmd.dynamic_fixed(g, 0.2 / g)
+    "lazy": lambda g: pfmd.lazy(pfmd.static(2 * g), 2),
+    "add, grid, dynamic_fixed": lambda g: pfmd.add(
+        pfmd.grid(lambda x: pfmd.dynamic_fixed(g, x / g), [0.1, 0.2])
     ),
     "average, constrain": lambda g: pfmd.average(
         pfmd.constrain(pfmd.static(g), optax.projections.projection_non_negative)
     ),
     "incremental": lambda g: pfmd.incremental(pfmd.static(g)),
-    "streaming, best_of, kalman": _with_a_loss,
+    "best_of": lambda g: _with_a_loss(
+        pfmd.best_of(pfmd.grid(lambda x: optax.sgd(x / g), [0.01, 0.1])), g
+    ),
+    "kalman": lambda g: _with_a_loss(pfmd.kalman(1e-3), g),
+    "streaming": lambda g: _with_a_loss(pfmd.streaming(), g),
 }
 
 
@@ -105,7 +112,7 @@ def _step(optimizer: Any, carry: Any, gradient: Tree) -> Any:
 
 
 def _run(make: Callable[[Any], _Optimizer], scale: Any, fed: Any, trains: Any) -> Any:
-    """Trains, or else plays the gradients `fed`. Returns the move, the loss and counts."""
+    """Trains, or else plays the gradients `fed`. Returns iterates, the loss and counts."""
     rng, optimizer = np.random.default_rng(0), make(_BOUND * scale)
     start = jnp.where(trains, rng.normal(0, 0.5, 34).astype("f"), 0)
     batches = jnp.asarray(rng.normal(size=(_STEPS, _BATCH, 2)), "float32")
@@ -119,8 +126,17 @@ def _run(make: Callable[[Any], _Optimizer], scale: Any, fed: Any, trains: Any) -
     steps = jnp.where(trains, _STEPS, _HOSTILE_STEPS)
     (params, state), loss = jax.lax.fori_loop(0, steps, body, first)
     record = pfmd.diagnostics(state)
-    move = ravel_pytree(optax.tree.sub(params, _network(start)))[0]
-    return move, loss, jnp.stack([record.steps, record.skipped])
+    counts = ravel_pytree((record.steps, record.skipped, record.member_skips))[0]
+    return _iterates(optax.tree.sub(params, _network(start)), state), loss, counts
+
+
+def _iterates(move: Tree, state: Any) -> jax.Array:
+    """The move, and each iterate in the state whose fault the move could hide."""
+    hidden = [x.mean for x in trees.find(state, AverageState)]
+    for filters in trees.find(state, FilterState):
+        each = range(len(filters.scale))
+        hidden += [jax.tree.map(operator.itemgetter(i), filters.offsets) for i in each]
+    return jnp.stack([ravel_pytree(x)[0] for x in (move, *hidden)])
 
 
 def _hostile() -> Iterator[tuple[str, np.float32, np.ndarray]]:
@@ -167,11 +183,12 @@ def _small_faults(make: Callable[[Any], _Optimizer]) -> Iterator[str]:
     training = np.float32(1), np.zeros((_HOSTILE_STEPS, 34), "f"), True
     runs = _on_device(run, *training), _on_cpu(run)
     for name, *inputs in _hostile():
-        (move, _, counts), (wanted, _, counted) = (x(*inputs, False) for x in runs)
-        if _differs(move, wanted) or _differs(counts, counted, 0):
+        (moves, _, counts), (wanted, _, counted) = (x(*inputs, False) for x in runs)
+        if any(map(_differs, moves, wanted)) or _differs(counts, counted, 0):
             yield name
-    (_, loss, counts), (_, wanted, counted) = (x(*training) for x in runs)
-    if _differs(loss, wanted, _LOSS_TOLERANCE) or _differs(counts, counted, 0):
+    (moves, loss, counts), (_, wanted, _) = (x(*training) for x in runs)
+    is_stuck = counts[0] < _STEPS or counts[1:].any() or not moves.any(axis=1).all()
+    if is_stuck or _differs(loss, wanted, _LOSS_TOLERANCE):
         yield "training"
 
 

@@ -26,7 +26,9 @@ def with_loss(optimizer, g, axis_name=()):
 
     def update(updates, state, params=None, **extra):
         here = (
-            optax.tree.add(state.start, state.learner.offset) if params is None else params
+            optax.tree.add(state.start, optimizer.learner.offset(state.learner))
+            if params is None
+            else params
         )
 
         def term(gradient, p, here):

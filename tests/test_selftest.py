@@ -2,13 +2,18 @@ import inspect
 import re
 
 import jax
+import numpy as np
+import optax
 import pytest
 
 import pfmd_optax as pfmd
 from pfmd_optax import selftest
 from pfmd_optax._core import backend
+from pfmd_optax._core.backend import matrices
+from pfmd_optax._streaming.covariances import Dense
 from tests.catalog import CATALOG
 
+OTHERS = selftest._OTHERS
 pytestmark = [pytest.mark.cpu, pytest.mark.slow]
 
 
@@ -54,3 +59,33 @@ def test_it_fails_on_a_fault_of_the_other_path(
     with pytest.raises(SystemExit, match=r"differ .* scale_free"):
         selftest.main()
     assert inputs in capsys.readouterr().out
+
+
+def off_by_a_tenth(function):
+    """On the accelerators' path only."""
+
+    def faulty(*arguments):
+        found = function(*arguments)
+        return backend.by_platform(lambda: found, lambda: optax.tree.scale(1.1, found))
+
+    return faulty
+
+
+def returns_nan(matrix):
+    return matrix[: matrix.shape[1]] * np.nan
+
+
+@pytest.mark.parametrize(
+    ("row", "owner", "name", "faulty"),
+    [
+        ("kalman", matrices, "_by_gram_schmidt", returns_nan),
+        ("streaming", Dense, "predict", off_by_a_tenth(Dense.predict)),
+    ],
+    ids=["a QR that gives NaN", "some filters of streaming"],
+)
+def test_it_fails_on_one_broken_optimizer(row, owner, name, faulty, monkeypatch):
+    monkeypatch.setattr(selftest, "_TIMED", {})
+    monkeypatch.setattr(selftest, "_OTHERS", {row: OTHERS[row]})
+    monkeypatch.setattr(owner, name, faulty)
+    with pytest.raises(SystemExit, match=f"differ .* {row}"):
+        selftest.main()

@@ -17,6 +17,7 @@ from pfmd_optax._core.numerics import Tree, real_dtype
 # Beside the names of extra arguments, `Learner.reads` may hold these.
 ALL_EXTRAS = "all extra arguments"
 STRUCTURE = "the tree's own leaves, so they must not be packed"
+CURVATURE = "the curvature of the loss"
 
 
 class Indirect(functools.partial[jax.Array]):
@@ -35,6 +36,7 @@ class Context(NamedTuple):
         extra: The extra arguments of `update`.
         params: The point at which the gradient was taken, or None if it is the iterate.
         bound: For the learners in `_proven`, the hint as it is stored.
+        curvature: For the filters in `_streaming`, what they share of this round's loss.
         angle: The gradient's angle to the learner's `dual`, if it names one.
     """
 
@@ -42,6 +44,7 @@ class Context(NamedTuple):
     extra: Mapping[str, Any]
     params: Tree = None
     bound: Scalars = None
+    curvature: Any = None
     angle: Angle | None = None
 
     def with_extra(self, **extra: Any) -> "Context":

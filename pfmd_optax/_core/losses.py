@@ -14,13 +14,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core import backend, checks, tether
+from pfmd_optax._core import backend, checks, tether, trees
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.learner import Context
 from pfmd_optax._core.numerics import Tree, divide, either, product, real_dtype
 
 Loss = Callable[[Tree], jax.Array]
 _NOT_OF_THE_LOSS = {"value_fn", "value", "grad"}  # As in Optax's line searches.
+_MASKED = (
+    "Inside `optax.masked` or `optax.partition`, `value_fn` gets only this optimizer's "
+    "leaves. Fill in the others, or keep the whole tree and freeze them: "
+    "`optax.chain(optax.freeze(mask), optimizer)`."
+)
 _ROUNDINGS = 16  # Two ways to take one gradient may differ by this many.
 
 
@@ -33,7 +38,17 @@ def given(context: Context) -> Loss:
     if any(p.kind is p.VAR_KEYWORD for p in wanted):
         names |= set(extra) - _NOT_OF_THE_LOSS
     bound = functools.partial(value_fn, **{k: v for k, v in extra.items() if k in names})
-    return lambda p: checks.loss("value_fn(params)", bound(p), real_dtype(context.start))
+
+    def loss(params: Tree) -> jax.Array:
+        try:
+            value = bound(params)
+        except (TypeError, AttributeError) as error:
+            if any(trees.find(params, optax.MaskedNode)):
+                raise ValueError(_MASKED) from error
+            raise
+        return checks.loss("value_fn(params)", value, real_dtype(context.start))
+
+    return loss
 
 
 def gaps(context: Context, offset: Tree) -> Tree:
@@ -67,10 +82,12 @@ class Aligned:
 
     def __call__(self, params: Tree) -> jax.Array:
         def term(added: jax.Array, w: jax.Array, point: jax.Array) -> jax.Array:
-            return product(added, either(jnp.isfinite(point), w - point, 0 * added))
+            return product(added, jnp.nan_to_num(w - point, posinf=0, neginf=0))
 
         moved = optax.tree.add(params, self.shift)
-        value = self.loss(jax.tree.map(either, self.is_frozen, self.point, moved))
+        # Under `vmap`, x @ w becomes a product of matrices, which accelerators round.
+        with jax.default_matmul_precision("highest"):
+            value = self.loss(jax.tree.map(either, self.is_frozen, self.point, moved))
         return self.factor * value + self.blocks.sum(term, self.added, moved, self.point)
 
 

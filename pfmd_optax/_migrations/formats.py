@@ -4,9 +4,15 @@ A field means what it does today, unless its class says otherwise.
 """
 
 import collections
+from collections.abc import Mapping
 from typing import Any
 
 from pfmd_optax._core.trees import Outdated
+
+
+def fields(node: Any) -> dict[str, Any]:
+    """A state's fields. Flax and Orbax restore it as a dictionary."""
+    return dict(node) if isinstance(node, Mapping) else node._asdict()
 
 
 def _format(name: str, fields: str, later: str = "") -> Any:
@@ -35,3 +41,8 @@ Search2 = _format("Search2", "rate work debt trend path top_pace farthest boost 
 # `amplifier` multiplied the updates, and the `window` of `rates` is a `Window3`.
 Tuned3 = _format("Tuned3", "base anchor rates hint skips amplifier")
 Window3 = _format("Window3", "steps slope score noise gaps")
+
+# The covariance was RᵀR/(scale · scale), with R as `factor`, and no weights on the rounds.
+Kalman4 = _format("Kalman4", "offset factor scale recent_loss rounds")
+# Also that of `streaming`, whose members were `proven`, `adaptive` and a grid of 8 filters.
+BestOf4 = _format("BestOf4", "members hedge weights skips offset")

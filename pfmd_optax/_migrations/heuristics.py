@@ -1,9 +1,9 @@
-"""From each earlier format to the next one, with the same iterate.
+"""From each earlier format of a heuristic to the next one, with the same iterate.
 
 A conversion builds today's classes, but calls none of their formulas, which may change.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,14 +20,10 @@ from pfmd_optax._heuristics.tracking.rule import TrackingState
 from pfmd_optax._heuristics.tuned.rule import TunedState
 from pfmd_optax._heuristics.tuned.search import Rates, Recent
 from pfmd_optax._migrations import formats
+from pfmd_optax._migrations.formats import fields
 
 _WHOLE = Blocks()
 _REVIEW = 5  # The steps between two updates of the rates of `tuned`.
-
-
-def fields(node: Any) -> dict[str, Any]:
-    """A state's fields. Flax and Orbax restore it as a dictionary."""
-    return dict(node) if isinstance(node, Mapping) else node._asdict()
 
 
 def _count(value: Any = 0) -> jax.Array:

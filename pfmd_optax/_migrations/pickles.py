@@ -1,5 +1,6 @@
 """The modules and classes that the pickles of earlier releases name."""
 
+import importlib
 import sys
 import types
 from typing import Any
@@ -29,6 +30,7 @@ class _ConvexState:
         return formats.Adaptive2(*fields[:8])
 
 
+_GONE = "_learners", "_recipes", "_reductions"
 _CLASSES: dict[str, Any] = {
     "_core.adapter.Record": record.Record,
     "_learners.ader.AderState": ader.AderState,
@@ -63,6 +65,8 @@ _CLASSES: dict[str, Any] = {
     "_reductions.lazy.LazyState": lazy.LazyState,
     "_reductions.leash.LeashState": scale_free.LeashState,
     "_reductions.magnitude_direction.ProductState": magnitude_direction.ProductState,
+    "_streaming.best_of.BestOfState": formats.BestOf4,
+    "_streaming.kalman.KalmanState": formats.Kalman4,
 }
 
 
@@ -70,6 +74,7 @@ def register() -> None:
     """Puts each class where `pickle` looks for it, in an empty module if that is gone."""
     for path, kind in _CLASSES.items():
         name, _, attribute = f"pfmd_optax.{path}".rpartition(".")
-        for x in (name.rpartition(".")[0], name):
-            sys.modules.setdefault(x, types.ModuleType(x))
-        setattr(sys.modules[name], attribute, kind)
+        if path.startswith(_GONE):
+            for x in (name.rpartition(".")[0], name):
+                sys.modules.setdefault(x, types.ModuleType(x))
+        setattr(importlib.import_module(name), attribute, kind)

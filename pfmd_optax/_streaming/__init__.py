@@ -1,1 +1,1 @@
-"""Learners of our own that read the loss itself, for small models on streams."""
+"""Learners of our own that read the loss itself, for convex models on streams."""

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pfmd_optax._core.numerics import Sum, divide
+from pfmd_optax._core.numerics import Sum, divide, saturate
+from pfmd_optax._streaming import outliers
 
 _POWER = 4  # Round t weighs about as t⁴, so that huge first losses are forgotten.
+_WINDOW = 20  # The rounds in the usual loss.
 _OUT = 80.0  # A member this many gaps behind has a weight of exactly 0.
 _ROUNDINGS = 8  # Losses this close are equal, so that rounding decides no tie.
 
@@ -29,6 +31,13 @@ class HedgeState(NamedTuple):
     rounds: jax.Array
 
 
+class Usual(NamedTuple):
+    """The best member's recent loss, and its largest recent distance from that level."""
+
+    level: jax.Array
+    largest: jax.Array
+
+
 def init(members: int, dtype: Any) -> HedgeState:
     gap, *bound = (jnp.zeros((), dtype) for _ in range(3))
     return HedgeState(jnp.zeros(members, dtype), gap, Sum(*bound), jnp.zeros((), jnp.int32))
@@ -40,10 +49,13 @@ def _capped(x: jax.Array) -> jax.Array:
     return jnp.where(x < most, x, most)
 
 
+def _rounding(losses: jax.Array) -> jax.Array:
+    return _ROUNDINGS * jnp.finfo(losses.dtype).eps * abs(losses)
+
+
 def above(losses: jax.Array, others: jax.Array) -> jax.Array:
     """How far losses are above others, or 0 if that is within their rounding."""
-    rounding = _ROUNDINGS * jnp.finfo(losses.dtype).eps * abs(others)
-    return jnp.where(losses - others <= rounding, 0, losses - others)
+    return jnp.where(losses - others <= _rounding(others), 0, losses - others)
 
 
 def _exponents(x: jax.Array, gap: jax.Array) -> jax.Array:
@@ -66,24 +78,32 @@ def _mix_loss(state: HedgeState, prior: jax.Array, losses: jax.Array) -> jax.Arr
     return jnp.where(fall > -0.5, -gap * jnp.log1p(jnp.maximum(fall, -0.5)), far)
 
 
-def update(
-    state: HedgeState, prior: jax.Array, losses: jax.Array, played: jax.Array
-) -> HedgeState:
-    """The state after the members' losses, and the loss of the point played."""
-    losses = _capped(losses)
-    least = losses.min()
-    excess = above(losses, least)
-    delta = above(played, least + _mix_loss(state, prior, excess))
+def _weighed(usual: Usual, least: jax.Array, t: jax.Array) -> tuple[jax.Array, Usual]:
+    """A round is wild if even the best member's loss is far from what it usually is."""
+    surprise = jnp.where(t > 1, least - usual.level, 0)
+    share, largest = outliers.weigh(usual.largest, abs(surprise), t)
+    level = usual.level + saturate(surprise, largest) / jnp.minimum(t, _WINDOW)
+    return share, Usual(jnp.where(t > 1, level, least), largest)
 
+
+def update(
+    state: HedgeState, usual: Usual, prior: jax.Array, losses: jax.Array, played: jax.Array
+) -> tuple[HedgeState, Usual]:
+    """The state after the members' losses, and the loss of the point played."""
     rounds = jnp.asarray(optax.safe_increment(state.rounds))
-    t = rounds.astype(played.dtype)
+    t, losses = rounds.astype(played.dtype), _capped(losses)
+    least = losses.min()
+    share, usual = _weighed(usual, least, t)
+
+    excess, ours = share * above(losses, least), above(played, least)
+    delta = jnp.maximum(share * ours - _mix_loss(state, prior, excess), 0)
+    delta = jnp.where(delta > share * _rounding(least), delta, 0)
+    rise = jnp.where(state.gap > 0, jnp.minimum(delta, state.gap), delta)
+    bound = state.bound.plus(delta - jnp.log(prior.min()) * rise + (1 - share) * ours)
+
     keep, behind = t / (t + _POWER), state.behind + excess
-    return HedgeState(
-        _capped(keep * (behind - behind.min())),
-        _capped(keep * (state.gap + delta)),
-        state.bound.plus((1 - jnp.log(prior.min())) * delta),
-        rounds,
-    )
+    behind, gap = keep * (behind - behind.min()), keep * (state.gap + rise)
+    return HedgeState(_capped(behind), _capped(gap), bound, rounds), usual
 
 
 def weights(

@@ -11,8 +11,7 @@ import optax
 from pfmd_optax._core import trees
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.numerics import Tree
-from pfmd_optax._streaming.best_of import BestOfState
-from pfmd_optax._streaming.kalman import KalmanState
+from pfmd_optax._streaming.reading import ReadingState
 
 Loss = Callable[[Tree, Any], jax.Array]
 
@@ -50,13 +49,6 @@ class Run:
     loss: Loss = dataclasses.field(metadata={"static": True})
 
 
-def _needed(state: optax.OptState, value: jax.Array, value_fn: Any) -> dict[str, Any]:
-    """The loss, for the optimizers that need it. It would change the steps of others."""
-    kinds = set(map(type, trees.find(state, (KalmanState, BestOfState))))
-    forms = {KalmanState: ("value", value), BestOfState: ("value_fn", value_fn)}
-    return dict(forms[kind] for kind in kinds)
-
-
 def play(
     optimizer: optax.GradientTransformation,
     params: Tree,
@@ -88,6 +80,8 @@ def play(
         >>> print(run.losses, pfmd.regret.static_regret(run, -2.0))
         [ 0. -1. -2.] [2. 3. 3.]
     """
+    if isinstance(optimizer, optax.MultiSteps):  # Optax would drop its extra arguments.
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     learner = optax.with_extra_args_support(optimizer)
 
     def round_(carry: tuple[Tree, Any], item: Any) -> tuple[tuple[Tree, Any], Any]:
@@ -99,8 +93,9 @@ def play(
             value, gradient = jax.value_and_grad(loss)(params, item)
             gradient = optax.tree.conj(gradient)
         observed = None if observe is None else observe(params, state)
-        arguments = _needed(state, value, lambda p: (loss or _linear)(p, item))
-        arguments |= {} if extra is None else extra(item)
+        arguments = {} if extra is None else dict(extra(item))
+        if any(trees.find(state, ReadingState)):  # It would change the steps of others.
+            arguments.setdefault("value_fn", lambda p: (loss or _linear)(p, item))
         updates, state = learner.update(gradient, state, params, **arguments)
         kept = value, norm(gradient), observed, None if adversary is None else item
         return (optax.apply_updates(params, updates), state), kept

@@ -144,17 +144,16 @@ def test_a_lasting_hold_costs_what_it_costs_adam(optimizer):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "later",
-    [optax.scale(3.0), optax.scale(10.0), optax.apply_every(4), optax.apply_every(8)],
-    ids=["times 3", "times 10", "every 4", "every 8"],
-)
 @pytest.mark.parametrize("make", [pfmd.proven, pfmd.streaming])
-def test_a_large_factor_or_a_delay_on_single_examples(make, later):
-    run = pfmd.regret.play(
-        optax.chain(make(), later), jnp.zeros(3), regression(6000), squared
-    )
-    assert run.losses[5000:].mean() < (0.03 if make is pfmd.streaming else 0.15)
+def test_a_large_factor_or_a_delay_on_single_examples(make):
+    def last_losses(factor, every):
+        chain = optax.chain(make(), optax.scale(factor), optax.apply_every(every))
+        return pfmd.regret.play(chain, jnp.zeros(3), regression(6000), squared).losses[
+            5000:
+        ]
+
+    found = jax.vmap(last_losses)(jnp.array([3.0, 10, 1, 1]), jnp.array([1, 1, 4, 16]))
+    assert found.mean(axis=1).max() < (0.03 if make is pfmd.streaming else 0.15)
 
 
 @pytest.mark.parametrize("size", [3, 2**17 + 1], ids=["small", "large"])

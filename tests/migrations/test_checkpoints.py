@@ -13,7 +13,8 @@ import orbax.checkpoint
 import pytest
 
 import pfmd_optax as pfmd
-from tests.catalog import CATALOG, HEURISTICS, build
+from pfmd_optax._streaming.filters import unit_of
+from tests.catalog import CATALOG, HEURISTICS, WITH_LOSS, build
 from tests.checkpointing import HALF, RELEASED, RESUMED, advance, file_name, fresh
 from tests.helpers import descend, step
 
@@ -40,6 +41,7 @@ OLD_HEURISTICS = [
     *itertools.product(AMPLIFIED, ["0.3.0"]),
     ("tracking", "0.4.0"),
 ]
+OLD_FORMATS = [*OLD_HEURISTICS, *itertools.product(WITH_LOSS, ["0.4.0"])]
 
 
 @pytest.mark.skipif("dev" in pfmd.__version__, reason="A release records its checkpoints.")
@@ -57,7 +59,7 @@ each_file = pytest.mark.parametrize(
 @each_file
 def test_a_released_checkpoint_opens_whole(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
-    grown = (name, file.parent.name) in OLD_HEURISTICS
+    grown = (name, file.parent.name) in OLD_FORMATS
     upgraded = pfmd.upgrade(saved["run"])
     run = flax.serialization.from_state_dict(fresh(name), upgraded)
     unpickled = pfmd.upgrade(pickle.loads(file.with_suffix(".pickle").read_bytes()))
@@ -76,21 +78,22 @@ def test_a_released_checkpoint_opens_whole(file):
 def test_a_released_checkpoint_continues(file):
     name, saved = NAMES[file.stem], flax.serialization.msgpack_restore(file.read_bytes())
     run = flax.serialization.from_state_dict(fresh(name), pfmd.upgrade(saved["run"]))
-    if (name, file.parent.name) not in set(OLD_HEURISTICS) - set(SAME_RULE):
+    if (name, file.parent.name) not in set(OLD_FORMATS) - set(SAME_RULE):
         found = advance(name, run, HALF, along=saved["iterates"])[1]
         np.testing.assert_allclose(found, saved["iterates"], 1e-5, 1e-6)
 
 
-def old_heuristic(name, version="0.1.0"):
+def old_pickle(name, version="0.1.0"):
     return pickle.loads((RELEASED / version / f"{name}.pickle").read_bytes())
 
 
+each_old_format = pytest.mark.parametrize(("name", "version"), OLD_FORMATS)
 each_old_heuristic = pytest.mark.parametrize(("name", "version"), OLD_HEURISTICS)
 
 
-@each_old_heuristic
+@each_old_format
 def test_without_upgrade_an_old_pickle_asks_for_it(name, version):
-    params, state = old_heuristic(name, version)
+    params, state = old_pickle(name, version)
     for use in pfmd.diagnostics, lambda x: build(name).update(params, x, params):
         with pytest.raises(ValueError, match=r"pfmd\.upgrade"):
             use(state)
@@ -98,7 +101,7 @@ def test_without_upgrade_an_old_pickle_asks_for_it(name, version):
 
 def test_a_pickle_that_a_later_release_saved_again_without_upgrade():
     """Such a state has None for the fields that it lacked."""
-    _, old = old_heuristic("adaptive", "0.2.0")
+    _, old = old_pickle("adaptive", "0.2.0")
     again = sys.modules["pfmd_optax._recipes.adaptive"].ConvexState(
         *old.learner, *[None] * 3
     )
@@ -113,9 +116,9 @@ def test_a_pickle_opens_before_the_package_is_imported():
     subprocess.run([sys.executable, "-c", script, *files], check=True)
 
 
-@each_old_heuristic
+@each_old_format
 def test_upgrade_of_a_state_stacked_over_seeds(name, version):
-    _, old = old_heuristic(name, version)
+    _, old = old_pickle(name, version)
     other = jax.tree.map(lambda x: 2 * x, old)
 
     def stack(*states):
@@ -128,9 +131,9 @@ def test_upgrade_of_a_state_stacked_over_seeds(name, version):
 
 
 @pytest.mark.slow
-@each_old_heuristic
+@each_old_format
 def test_upgrade_of_an_nnx_optimizer_saved_by_orbax(name, version, tmp_path, nnx):
-    params, old = old_heuristic(name, version)
+    params, old = old_pickle(name, version)
 
     def trainer(state=None):
         model = nnx.Dict({k: nnx.Param(jnp.asarray(v)) for k, v in params.items()})
@@ -171,7 +174,7 @@ def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version)
         state = jax.tree.map(nest, state, is_leaf=lambda x: isinstance(x, dict))
         return jax.tree.map(lambda x: {"value": x}, flax.serialization.to_state_dict(state))
 
-    _, old = old_heuristic(name, version)
+    _, old = old_pickle(name, version)
     found, wanted = pfmd.upgrade(as_orbax_restores_it(old)), pfmd.upgrade(old)
     chex.assert_trees_all_close(found, as_orbax_restores_it(wanted), rtol=1e-6)
 
@@ -179,7 +182,7 @@ def test_upgrade_of_an_nnx_module_whose_only_child_is_named_value(name, version)
 @pytest.mark.slow
 @each_old_heuristic
 def test_an_upgraded_heuristic_goes_on_with_no_jump(name, version):
-    params, old = old_heuristic(name, version)
+    params, old = old_pickle(name, version)
     state, optimizer = pfmd.upgrade(old), build(name)
     offset = optimizer.learner.blocks.value(optimizer.learner.iterate(state.learner))
     chex.assert_trees_all_close(optax.tree.add(state.start, offset), params, atol=1e-5)
@@ -210,7 +213,7 @@ def test_an_upgraded_heuristic_goes_on_with_no_jump(name, version):
 @pytest.mark.slow
 @each_old_heuristic
 def test_an_upgraded_heuristic_converges_with_a_factor_after_it(name, version):
-    params, old = old_heuristic(name, version)
+    params, old = old_pickle(name, version)
     state = pfmd.upgrade(old), optax.EmptyState()
     update = optax.chain(build(name), optax.scale(0.5)).update
     found, _ = descend(optax.GradientTransformation(lambda _: state, update), params, 1900)
@@ -222,7 +225,7 @@ def test_an_upgraded_heuristic_converges_with_a_factor_after_it(name, version):
 @pytest.mark.parametrize("doublings", [-3, 6])
 def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
     """In 0.3.0 it took the steps of a run with no factor."""
-    old_params, old = old_heuristic(name, "0.3.0")
+    old_params, old = old_pickle(name, "0.3.0")
     noise = np.random.default_rng(0).normal(size=(1500, 7)).astype("f")
 
     def run(optimizer, carry, noise):
@@ -251,7 +254,7 @@ def test_a_run_of_0_3_0_that_cancelled_a_factor_keeps_its_pace(name, doublings):
 
 
 def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):
-    params, old = old_heuristic("tuned")
+    params, old = old_pickle("tuned")
     optimizer = optax.chain(optax.clip(1.0), optax.masked(build("tuned"), True))
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(
@@ -264,3 +267,52 @@ def test_upgrade_reaches_inside_chains_from_orbax(tmp_path):
         checkpointer.wait_until_finished()
         found = checkpointer.restore(tmp_path / "new", {"state": optimizer.init(params)})
     chex.assert_trees_all_equal(found["state"][1].inner_state, pfmd.upgrade(old))
+
+
+@pytest.mark.parametrize("name", WITH_LOSS)
+def test_a_filter_or_a_mixture_from_orbax(name, tmp_path):
+    params, old = old_pickle(name, "0.4.0")
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "old", old)
+        checkpointer.wait_until_finished()
+        checkpointer.save(
+            tmp_path / "new", pfmd.upgrade(checkpointer.restore(tmp_path / "old"))
+        )
+        checkpointer.wait_until_finished()
+        found = checkpointer.restore(tmp_path / "new", build(name).init(params))
+    chex.assert_trees_all_equal(found, pfmd.upgrade(old))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_LOSS)
+def test_a_filter_or_a_mixture_keeps_what_it_has_learned(name):
+    params, old = old_pickle(name, "0.4.0")
+    state = pfmd.upgrade(old)
+    if name != "best_of":
+        before = old.learner if name == "kalman" else old.learner.members[2]
+        after = state.learner.inner if name == "kalman" else state.learner.inner.members[2]
+        roots = np.reshape(before.factor / before.scale[..., None, :], (-1, 7, 7))
+        units, root = unit_of(after.scale)[..., None], after.matrices["root"]
+        found = np.concatenate([root.mT @ root, after.matrices.get("dense", root[:0])])
+        found *= (HALF + 1) / (units * units.mT)[: len(found)]
+        np.testing.assert_allclose(found, roots.mT @ roots, rtol=1e-4, atol=1e-5)
+    if name != "kalman":
+        np.testing.assert_array_equal(
+            state.learner.inner.offset["w"], old.learner.offset["w"]
+        )
+        assert pfmd.diagnostics(state).regret_bound == old.learner.hedge.bound.value
+        assert pfmd.diagnostics(state).weights.sum() == pytest.approx(1)
+
+    def body(carry, _):
+        carry = step(build(name), *carry, jax.tree.map(lambda p: p - 3, carry[0]))
+        return carry, abs(carry[0]["w"] - 3).max()
+
+    errors = jax.lax.scan(body, (params, state), length=500)[1]
+    assert errors.max() < 1.1 * abs(params["w"] - 3).max() and errors[-1] < 0.02
+
+
+def test_a_best_of_that_looks_like_streaming():
+    params, old = old_pickle("streaming", "0.4.0")
+    filters = pfmd.grid(pfmd.kalman, np.zeros(8))
+    own = pfmd.best_of(pfmd.proven(), pfmd.adaptive(), filters).init(params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(pfmd.upgrade(old, streaming=False), own)

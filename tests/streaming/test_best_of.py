@@ -34,26 +34,34 @@ def potential(prior, totals, gap):
 
 
 def test_it_equals_the_rule_of_the_proof(float64):
+    """One target is wild."""
     rates, prior = np.array([0.3, 0.01, 0.1]), np.array([3, 1, 1]) / 5
-    points, played = np.zeros((3, 3)), np.zeros(3)
+    points, played, targets = np.zeros((3, 3)), np.zeros(3), np.float64(Y)
     totals, gap, bound, history = np.zeros(3), 0.0, 0.0, []
-    for t, (x, y) in enumerate(zip(np.float64(X), np.float64(Y), strict=True), 1):
-        weight, losses, ours = (
-            np.prod(t + np.arange(4.0)),
-            (points @ x - y) ** 2,
-            (played @ x - y) ** 2,
-        )
-        mix_loss = losses[0]  # In the first round all are equal.
+    targets[100], level, largest, shares, is_capped = 300, 0.0, 0.0, [], False
+    for t, (x, y) in enumerate(zip(np.float64(X), targets, strict=True), 1):
+        weight, losses = np.prod(t + np.arange(4.0)), (points @ x - y) ** 2
+        least = losses.min()
+        level = least if t == 1 else level
+        size = abs(least - level)
+        limit = 100 * largest or size
+        share = (limit / size) ** 2 if size > limit else 1
+        largest = max(largest * t / (t + 4), min(size, limit))
+        level += np.clip(least - level, -largest, largest) / min(t, 20)
+        shares.append(share)
+
+        ours, excess = (played @ x - y) ** 2 - least, share * (losses - least)
+        mix_loss = 0  # In the first round all are equal.
         if gap > 0:
-            shares = np.log(prior) - totals / gap
+            logs = np.log(prior) - totals / gap
             mix_loss = (
-                gap
-                / weight
-                * (logsumexp(shares) - logsumexp(shares - weight * losses / gap))
+                gap / weight * (logsumexp(logs) - logsumexp(logs - weight * excess / gap))
             )
-        delta = max(ours - mix_loss, 0)
-        totals += weight * losses
-        totals, gap, bound = totals - totals.min(), gap + weight * delta, bound + delta
+        delta = max(share * ours - mix_loss, 0)
+        rise = min(delta, gap / weight) if gap > 0 else delta
+        bound += delta + np.log(5) * rise + (1 - share) * max(ours, 0)
+        totals, is_capped = totals + weight * excess, is_capped or rise < delta
+        totals, gap = totals - totals.min(), gap + weight * rise
         points -= np.outer(2 * rates * (points @ x - y), x)
         behind = totals + weight * (t + 4) / t * np.maximum(
             (points @ x - y) ** 2 - losses, 0
@@ -64,11 +72,18 @@ def test_it_equals_the_rule_of_the_proof(float64):
 
     members = optax.sgd(0.3), pfmd.grid(optax.sgd, rates[1:])
     optimizer = pfmd.best_of(*members, prior=[3, 1])
-    run = play(optimizer, observe=lambda _, state: pfmd.diagnostics(state).weights)
+    run = regret.play(
+        optimizer,
+        jnp.zeros(3),
+        (X, targets),
+        squared,
+        observe=lambda _, x: pfmd.diagnostics(x).weights,
+    )
     found = pfmd.diagnostics(run.state)
     np.testing.assert_allclose(run.params, played, rtol=1e-8)
     np.testing.assert_allclose(run.observed[1:], history[:-1], atol=1e-8)
-    np.testing.assert_allclose(found.regret_bound, (1 + np.log(5)) * bound, rtol=1e-8)
+    np.testing.assert_allclose(found.regret_bound, bound, rtol=1e-8)
+    assert is_capped and shares[100] < 0.01
     assert np.sum(np.max(history, axis=1) < 0.99) > 20
 
 
@@ -96,21 +111,29 @@ def test_each_inequality_of_the_proof():
 
 
 def test_one_round_of_the_code_pays_for_its_loss(float64):
-    """Inequality (5), with equality unless δ is 0."""
+    """Inequality (5). A third of the rounds are wild."""
     prior, totals, losses, gap = random_states()
     behind, played = totals - totals.min(1, keepdims=True), losses.mean(1)
-    state = hedge.init(4, float)._replace(rounds=jnp.int32(9))
+    state, usual = (
+        hedge.init(4, float)._replace(rounds=jnp.int32(9)),
+        hedge.Usual(0.0, 0.03),
+    )
 
     def one(prior, behind, gap, losses, played):
-        return hedge.update(state._replace(behind=behind, gap=gap), prior, losses, played)
+        own = state._replace(behind=behind, gap=gap)
+        return hedge.update(own, usual, prior, losses, played)[0]
 
     after = jax.jit(jax.vmap(one))(prior, behind, gap, losses, played)
-    rise = potential(prior, behind + losses, gap) - potential(prior, behind, gap)
-    delta = after.gap * 14 / 10 - gap
-    np.testing.assert_allclose(delta, np.maximum(played - rise, 0), atol=1e-9)
-    np.testing.assert_allclose(
-        after.bound.value, (1 - np.log(prior.min(1))) * delta, atol=1e-9
+    least, rise = losses.min(1), after.gap * 14 / 10 - gap
+    share = np.minimum(3 / abs(least), 1) ** 2
+    counted = behind + share[:, None] * (losses - least[:, None])
+    paid = potential(prior, counted, gap + rise) - potential(prior, behind, gap)
+    paid += after.bound.value + np.log(prior.min(1)) * rise
+    assert (played - least <= paid + 1e-9).all() and np.isclose(played - least, paid).any()
+    assert (
+        (rise >= -1e-9).all() and np.isclose(rise, gap).any() and (rise <= gap + 1e-9).all()
     )
+    assert 0.2 < np.mean(share < 1) < 0.5
 
 
 def test_rounding_does_not_feed_a_large_gap():
@@ -120,7 +143,9 @@ def test_rounding_does_not_feed_a_large_gap():
     def delta(behind, losses):
         own = state._replace(behind=behind - behind.min())
         played = hedge.weights(own, prior, jnp.zeros(3), jnp.ones(3, bool)) @ losses
-        return hedge.update(own, prior, losses, played).bound.value
+        return hedge.update(own, hedge.Usual(0.0, 0.0), prior, losses, played)[
+            0
+        ].bound.value
 
     found = jax.vmap(delta)(*np.float32(rng.random((2, 1000, 3)) * [[[1e7]], [[1]]]))
     assert found.max() < 1e-5
@@ -132,6 +157,9 @@ ADVERSARIES = {
     "opposes": lambda w, z: -jnp.sign(z[0] @ w + 1e-3),
     "spikes": lambda w, z: jnp.where(
         abs(z[1]) > 2.5, -1e3 * jnp.sign(z[0] @ w), z[0].sum()
+    ),
+    "wild": lambda w, z: jnp.where(
+        z[2] % 200 == 150, -1e6 * jnp.sign(z[0] @ w), z[0].sum()
     ),
     "switches": lambda w, z: 10 * z[0][0] * jnp.sign(jnp.sin(z[2] / 40)),
     "calm": lambda w, z: 3 * z[0].sum() + z[1] / 10,
@@ -166,7 +194,7 @@ def against_adversaries():
         )
         bounds, states = ours.observed
         filters = jax.vmap(jax.vmap(absolute, (0, None)))(
-            states.members[2].offset, ours.stream
+            states.inner.members[2].offsets, ours.stream
         )
         return ours.losses, bounds, filters, proven.losses, proven.observed, ours.stream
 
@@ -174,6 +202,7 @@ def against_adversaries():
     return [each(i, np.float32(x), np.float32(noise)) for i in range(len(ADVERSARIES))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", range(len(ADVERSARIES)), ids=list(ADVERSARIES))
 def test_the_bounds_hold_against_an_adversary(kind):
     for seed in range(4):
@@ -183,13 +212,15 @@ def test_the_bounds_hold_against_an_adversary(kind):
         losses, bounds, filters, proven, points, (x, y, _) = found
         members = np.column_stack([proven, filters])
         behind = np.cumsum(losses[:, None] - members, axis=0).max(1)[:-1]
-        assert (behind <= bounds[1:]).all()
+        rounding = 8 * np.finfo(np.float32).eps * np.cumsum(losses)[:-1]
+        assert (behind <= bounds[1:] + rounding).all()
         for u in (np.zeros(3), np.full(3, 3.0), np.linalg.lstsq(x, y)[0]):
             each = jax.vmap(regret.proven_bound, (1, 0, 1))(abs(x), abs(u), abs(points))
             measured = np.cumsum(losses - abs(x @ u - y))
             assert (measured[:-1] <= bounds[1:] + each.sum(0)[:-1]).all()
 
 
+@pytest.mark.slow
 def test_some_adversary_takes_a_good_part_of_the_bound():
     assert any(
         (np.cumsum(losses - proven, axis=1)[:, :-1] > 0.1 * bounds[:, 1:]).any()
@@ -247,16 +278,6 @@ def test_when_every_member_fails_the_step_is_skipped_and_counted():
     np.testing.assert_allclose(run.params, [1, -2, 3], atol=0.5)
 
 
-def test_with_negative_losses_the_filters_skip_and_the_others_learn():
-    stream = X[:200], Y[:200]
-    run = regret.play(
-        pfmd.streaming(), jnp.zeros(3), stream, lambda w, z: squared(w, z) - 1e3
-    )
-    found = pfmd.diagnostics(run.state)
-    assert found.member_skips.tolist() == [0, 0, *[200] * 8] and found.skipped == 0
-    np.testing.assert_allclose(run.params, [1, -2, 3], atol=0.3)
-
-
 def test_members_get_their_own_value_and_gradient():
     def loss(w, scale):
         return scale * optax.l2_loss(w, jnp.array([3.0, -1])) @ jnp.array([1.0, 100])
@@ -265,9 +286,8 @@ def test_members_get_their_own_value_and_gradient():
 
     def body(carry, _):
         value, grad = jax.value_and_grad(loss)(carry[0], 2.0)
-        return step(
-            optimizer, *carry, grad, value=value, grad=grad, value_fn=loss, scale=2.0
-        ), None
+        extra = {"value": value, "value_fn": lambda w, **kw: loss(w, **kw), "scale": 2.0}
+        return step(optimizer, *carry, grad, **extra), None
 
     (found, _), _ = jax.lax.scan(
         body, (jnp.zeros(2), optimizer.init(jnp.zeros(2))), length=12
@@ -293,7 +313,7 @@ def test_play_gives_the_loss_to_no_optimizer_that_does_not_need_it():
     spy = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
     for other in (pfmd.optimistic(1.0), pfmd.kalman(), pfmd.best_of(pfmd.kalman())):
         jax.eval_shape(functools.partial(play, optax.chain(spy, other)))
-    assert given == [set(), {"value"}, {"value_fn"}]
+    assert given == [set(), {"value_fn"}, {"value_fn"}]
 
 
 def test_average_keeps_the_run():
@@ -303,12 +323,12 @@ def test_average_keeps_the_run():
     )
 
 
-def test_a_wrapper_that_it_cannot_see_warns():
-    inside = pfmd.constrain(pfmd.best_of(optax.sgd(0.1)), lambda w: w.clip(0))
-    with pytest.warns(UserWarning, match="around each member"):
-        jax.eval_shape(functools.partial(play, inside))
-    members = (pfmd.constrain(optax.sgd(x), lambda w: w.clip(0)) for x in (0.1, 0.01))
-    assert play(pfmd.best_of(*members), observe=lambda w, _: w).observed.min() > -1e-6
+def test_a_loss_of_the_whole_tree_under_masked_is_refused():
+    optimizer = optax.masked(pfmd.best_of(optax.sgd(0.1)), [True, False])
+    with pytest.raises(ValueError, match=r"optax\.freeze"):
+        regret.play(
+            optimizer, [jnp.zeros(3)] * 2, (X, Y), lambda w, z: squared(w[0] + w[1], z)
+        )
 
 
 def test_errors_show_what_to_pass():

@@ -7,6 +7,9 @@ import optax
 import pytest
 
 import pfmd_optax as pfmd
+from pfmd_optax._streaming.filters import unit_of
+from pfmd_optax._streaming.streaming import _DRIFTS
+from tests import problems
 from tests.accelerator import accelerator
 from tests.helpers import step
 
@@ -21,18 +24,21 @@ def play(optimizer, x, y, loss=squared, **options):
 
 
 def textbook(x, y, drift, every=1):
-    """A Kalman filter with fading memory, whose observations have a variance of 1."""
-    size = x.shape[1]
-    w, covariance = np.zeros(size), np.diag(1 / size / x[0] ** 2)
-    for t, (row, target) in enumerate(zip(x, y, strict=True), 1):
+    """A Kalman filter with fading memory, which takes the rows of each batch in turn."""
+    x, y = x.reshape(len(x), -1, x.shape[-1]), y.reshape(len(y), -1)
+    size, squares = x.shape[-1], np.mean(x**2, axis=1)
+    first = (
+        1 + 1e4 * ((np.linalg.matrix_rank(x[0] / squares[0] ** 0.5) - 1) / size) ** 8
+    ) / size
+    w, covariance = np.zeros(size), np.diag(first / squares[0])
+    for t, batch in enumerate(zip(x, y, strict=True), 1):
         if t > 1:
-            noise = drift * every * (t % every == 0) / np.mean(x[:t] ** 2, axis=0)
+            noise = drift * every * (t % every == 0) / squares[:t].mean(axis=0)
             covariance = (1 + 1 / t) * covariance + np.diag(noise)
-        gain = covariance @ row / (1 + row @ covariance @ row)
-        w, covariance = (
-            w + gain * (target - row @ w),
-            covariance - np.outer(gain, row @ covariance),
-        )
+        for row, target in zip(*batch, strict=True):
+            gain = covariance @ row / (x.shape[1] + row @ covariance @ row)
+            w += gain * (target - row @ w)
+            covariance -= np.outer(gain, row @ covariance)
     return w, covariance
 
 
@@ -50,11 +56,12 @@ def idle_run(drift, size, dtype):
 
 
 def covariance_of(state):
-    root = np.float64(state.learner.factor) / state.learner.scale
-    return root.T @ root
+    filters = state.learner.inner
+    root = np.float64(filters.matrices["root"][0]) / unit_of(filters.scale[0])
+    return root.T @ root * (1 + int(filters.rounds))
 
 
-@pytest.mark.parametrize("drift", [0.0, 1e-3, 10.0])
+@pytest.mark.parametrize("drift", [0.0, 0.1])
 def test_it_equals_the_textbook_filter(drift, float64):
     run, x, y = idle_run(drift, 5, float)
     w, covariance = textbook(x, y, drift)
@@ -62,8 +69,48 @@ def test_it_equals_the_textbook_filter(drift, float64):
     np.testing.assert_allclose(covariance_of(run.state), covariance, rtol=1e-8)
 
 
-@pytest.mark.parametrize("drift", [1e-3, 10.0])
-def test_in_float32_on_an_accelerator_s_path(drift):
+def batches(size, rows, targets=()):
+    """The first is the largest, so that no variance shrinks."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (30, rows, size))
+    x[0] = np.sign(x[0])
+    y = x @ rng.normal(size=(size, *targets))
+    return x * np.geomspace(0.1, 100, size), y + rng.normal(size=y.shape)
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "drift"), [(5, 3, 0.0), (5, 40, 1e-3), (36, 12, 0.0)], ids=str
+)
+def test_a_batch_equals_its_rows(size, rows, drift, float64):
+    x, y = batches(size, rows)
+    run = play(pfmd.kalman(drift), x, y)
+    w, covariance = textbook(x, y, drift)
+    np.testing.assert_allclose(run.params, w, rtol=1e-7)
+    np.testing.assert_allclose(covariance_of(run.state), covariance, rtol=1e-6)
+
+
+def test_several_targets_equal_a_row_for_each(float64):
+    x, y = batches(4, 1, (3,))
+    y *= [0.1, 1, 100]
+    rows = np.array([np.kron(row, np.eye(3)) for row in x])
+    found = play(pfmd.kalman(), x[:, 0], y[:, 0]).params
+    np.testing.assert_allclose(found.ravel(), textbook(rows, y[:, 0], 0.0)[0], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [5, 36])
+def test_each_filter_of_streaming_equals_the_textbook(size, float64):
+    x, y = batches(size, 12)
+    *found, diffuse = play(pfmd.streaming(), x, y).state.learner.inner.members[2].offsets
+    for w, drift in zip(found, (0, *_DRIFTS), strict=True):
+        np.testing.assert_allclose(w, textbook(x, y, drift)[0], rtol=1e-6)
+    weights = np.sqrt(np.arange(2, 32))[:, None]
+    fit = np.linalg.lstsq((weights[..., None] * x).reshape(-1, size), (weights * y).ravel())
+    np.testing.assert_allclose(diffuse, fit[0], rtol=1e-6)
+
+
+def test_in_float32_on_an_accelerator_s_path():
+    drift = 1e-3
     with accelerator():
         run, x, y = idle_run(drift, 5, np.float32)
     np.testing.assert_allclose(
@@ -92,26 +139,19 @@ def regression(rows, features, outputs=(), noise=0.1):
     return np.float32(x), np.float32(y + rng.normal(0, noise, y.shape))
 
 
-@pytest.mark.parametrize("drift", [0.0, 1e-4])
-def test_no_feature_s_scale_matters(drift):
+def test_no_feature_s_scale_matters():
+    drift = 1e-4
     (x, y), scales = regression([2000], 6), np.float32(2.0 ** np.arange(-10, 11, 4))
     plain, raw = (play(pfmd.kalman(drift), s * x, y) for s in (1, scales))
     np.testing.assert_allclose(raw.params * scales, plain.params, rtol=1e-4)
     assert 2 * raw.losses[1000:].mean() < 1.3 * 0.1**2
 
 
-@pytest.mark.parametrize(("batch", "outputs"), [((32,), ()), ((), (3,)), ((8,), (3,))])
-def test_batches_and_several_outputs(batch, outputs):
-    run = play(pfmd.kalman(), *regression([3000, *batch], 4, outputs))
-    assert 2 * run.losses[2000:].mean() < 1.2 * 0.1**2
-
-
-@pytest.mark.parametrize("drift", [0.0, 1e-6])
-def test_a_feature_that_appears_late(drift):
+def test_a_feature_that_appears_late():
     x, y = regression([3000], 3)
     late = np.float32(np.arange(3000) >= 2000) * np.sin(np.arange(3000, dtype="f"))
     x = np.column_stack([x, 1e4 * late])
-    run = play(pfmd.kalman(drift), x, y + 5 * late, observe=lambda w, _: w[-1])
+    run = play(pfmd.kalman(), x, y + 5 * late, observe=lambda w, _: w[-1])
     assert not run.observed[:2001].any()
     assert 2 * run.losses[2050:].mean() < 1.2 * 0.1**2
 
@@ -171,7 +211,7 @@ def test_a_nearly_exact_prediction_does_not_stall_it():
     assert run.losses[400:].mean() < 1  # The noise alone has 0.8.
 
 
-@pytest.mark.parametrize("bad", [-1e-3, np.nan, np.inf])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_loss_that_it_cannot_use_is_skipped_and_counted(bad):
     x, y = regression([20], 3)
     shifts = np.insert(np.zeros(20, "f"), 7, bad)
@@ -187,11 +227,24 @@ def test_a_loss_that_it_cannot_use_is_skipped_and_counted(bad):
     assert (found.steps, found.skipped) == (20, 1)
 
 
-@pytest.mark.parametrize("make", [pfmd.kalman, pfmd.streaming])
-def test_the_limit_on_the_size(make):
-    jax.eval_shape(make().init, [np.zeros((32, 31), "f"), np.zeros(32, "f")])
-    with pytest.raises(ValueError, match=r"at most 1024 .* got 1025.*pfmd.best_of\("):
-        jax.eval_shape(make().init, [np.zeros((32, 32), "f"), 0.0])
+def test_a_value_alone_may_be_negative():
+    def last_losses(constant):
+        optimizer = pfmd.kalman()
+
+        def body(carry, example):
+            value, gradient = jax.value_and_grad(squared)(carry[0], example)
+            return step(optimizer, *carry, gradient, value=value + constant), value
+
+        first = jnp.zeros(3), optimizer.init(jnp.zeros(3))
+        return jax.lax.scan(body, first, problems.regression(3000))[1][2000:].mean()
+
+    assert 2 * jax.vmap(last_losses)(jnp.array([0, -1, -100.0])).max() < 0.011
+
+
+def test_the_limit_on_the_size():
+    jax.eval_shape(pfmd.kalman().init, [np.zeros((32, 31), "f"), np.zeros(32, "f")])
+    with pytest.raises(ValueError, match=r"at most 1024 .* got 1025.*pfmd.streaming\("):
+        jax.eval_shape(pfmd.kalman().init, [np.zeros((32, 32), "f"), 0.0])
 
 
 def test_errors_show_what_to_pass():

@@ -5,7 +5,14 @@ it could write in place. An accelerator may wait for the host at every branch, s
 none. The choice is made at lowering, and both paths give the same updates, up to rounding.
 """
 
-from pfmd_optax._core.backend.conditions import after, if_needed, in_order, select, when
+from pfmd_optax._core.backend.conditions import (
+    after,
+    if_needed,
+    in_order,
+    repeat,
+    select,
+    when,
+)
 from pfmd_optax._core.backend.elementary import expm1, flushed, quotient, rounded
 from pfmd_optax._core.backend.kernels import apart, gathered, stored
 from pfmd_optax._core.backend.matrices import triangular

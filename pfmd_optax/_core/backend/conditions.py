@@ -116,6 +116,36 @@ def if_needed(
     return by_platform(rarely, change, value)
 
 
+def repeat(
+    is_due: Callable[[T], jax.Array],
+    change: Callable[..., T],
+    most: int,
+    value: T,
+    *inputs: Any,
+) -> T:
+    """Applies `change(value, *inputs)` while `is_due(value)`, which is up to `most` times.
+
+    Unlike a `while_loop` it has derivatives in both modes, which cost all `most` turns.
+    Neither function may close over a traced array.
+    """
+
+    def masked(value: T, inputs: Any) -> T:
+        def turn(value: T, _: None) -> tuple[T, None]:
+            return select(is_due(value), change(value, *inputs), value), None
+
+        return jax.lax.scan(turn, value, length=most)[0]
+
+    @jax.custom_jvp
+    def loop(value: T, inputs: Any) -> T:
+        return jax.lax.while_loop(is_due, lambda x: cast_like(change(x, *inputs), x), value)
+
+    loop.defjvp(lambda x, dx: jax.jvp(masked, x, dx))
+    axes = frozenset[Any]().union(
+        *map(versions.varying_axes, jax.tree.leaves((value, inputs)))
+    )
+    return loop(versions.vary(value, axes), inputs) if most > 0 else value
+
+
 def in_order(value: T, *changes: Callable[[T], T]) -> T:
     """Applies the changes one after the other.
 

@@ -1,0 +1,225 @@
+"""A round's loss as the observations of a Kalman filter, at the point played.
+
+The Hessian is JᵀJ, and the gradient is Jᵀr plus a *rest*. Each row of J is an observation
+with its residual r. The rest comes from a kink or from a linear term. It makes one more
+observation, whose residual is √(2e), where the *excess* e is the loss above its least.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from pfmd_optax._core import backend
+from pfmd_optax._core.numerics import divide, hypot, root
+from pfmd_optax._streaming import outliers
+
+Loss = Callable[[jax.Array], jax.Array]
+_ROUNDINGS = 16  # A direction with less of its curvature left than this has none.
+_UNEXPLAINED = 1e-4  # A smaller rest is rounding.
+_FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
+_WINDOW = 10  # The rounds in the recent excess.
+
+
+class History(NamedTuple):
+    """What the filters remember of the losses.
+
+    Attributes:
+        spread: √Σg² for each weight.
+        lowest: The lowest loss so far, or 0.
+        recent: A moving average of the excess.
+        largest: The largest recent excess, for `outliers.weigh`.
+        rounds: The number of rounds so far.
+    """
+
+    spread: jax.Array
+    lowest: jax.Array
+    recent: jax.Array
+    largest: jax.Array
+    rounds: jax.Array
+
+
+class Rows(NamedTuple):
+    """A pivoted Cholesky factor of the Hessian.
+
+    Attributes:
+        rows: J, of which the first `count` are in use. The others are 0.
+        pivots: For each row, the entry of a gradient that gives its residual.
+        count: The Hessian's rank.
+        sizes: The norm of each column of J.
+        rest: The gradient less Jᵀr.
+        excess: ‖r‖²/2.
+    """
+
+    rows: jax.Array
+    pivots: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+    sizes: jax.Array
+    rest: jax.Array
+    excess: jax.Array
+
+
+class Curvature(NamedTuple):
+    """What all filters share of a round.
+
+    Attributes:
+        loss: The loss of a vector of offsets, or None if only its value is known.
+        hessian: Its Hessian.
+        floor: Its least value.
+        recent: The recent excess.
+        least_scale: A size of each feature that does not vanish on a confident prediction.
+        weight: The round's weight, below 1 for an outlier.
+        has_overshot: Whether an early step went up a wall, as of an exponential loss. The
+            curvature there would outweigh all that comes later, so its weight is 0.
+    """
+
+    loss: Loss | None
+    hessian: Rows
+    floor: jax.Array
+    recent: jax.Array
+    least_scale: jax.Array
+    weight: jax.Array
+    has_overshot: ArrayLike = False
+
+
+def begin(size: int, dtype: Any) -> History:
+    lowest, recent, largest = (jnp.zeros((), dtype) for _ in range(3))
+    return History(
+        jnp.zeros(size, dtype), lowest, recent, largest, jnp.zeros((), jnp.int32)
+    )
+
+
+def _no_rows(gradient: jax.Array, most: int) -> Rows:
+    zeros, count = jnp.zeros_like(gradient), jnp.zeros((), jnp.int32)
+    rows = jnp.zeros((most, len(gradient)), gradient.dtype)
+    return Rows(rows, jnp.zeros(most, jnp.int32), count, zeros, gradient, jnp.sum(zeros))
+
+
+def _with_row(found: Rows, left: jax.Array, pivot: jax.Array, row: jax.Array) -> Rows:
+    """Adds a row of what is left of the Hessian, whose diagonal is `left`."""
+    bound = root(jnp.maximum(left, 0))
+    row = jnp.clip(divide(row, bound[pivot]), -bound, bound)
+    residual = divide(found.rest[pivot], row[pivot])
+    return Rows(
+        found.rows.at[found.count].set(row),
+        found.pivots.at[found.count].set(pivot.astype(jnp.int32)),
+        found.count + (row[pivot] > 0),
+        hypot(found.sizes, row),
+        found.rest - residual * row,
+        found.excess + residual**2 / 2,
+    )
+
+
+def _share_left(found: Rows, diagonal: jax.Array) -> jax.Array:
+    return divide(diagonal - found.sizes**2, diagonal)
+
+
+def _has_more(carry: tuple[Rows, jax.Array]) -> jax.Array:
+    found, diagonal = carry
+    rounding = _ROUNDINGS * jnp.finfo(diagonal.dtype).eps
+    return (_share_left(*carry).max() > rounding) & (found.count < len(diagonal))
+
+
+def _next_row(carry: tuple[Rows, jax.Array], hessian: jax.Array) -> tuple[Rows, jax.Array]:
+    found, diagonal = carry
+    pivot, left = _share_left(*carry).argmax(), diagonal - found.sizes**2
+    row = hessian[pivot] - jnp.matmul(found.rows[:, pivot], found.rows, precision="highest")
+    return _with_row(found, left, pivot, row.at[pivot].set(left[pivot])), diagonal
+
+
+@jax.jit
+def _factored(hessian: jax.Array, gradient: jax.Array) -> Rows:
+    """One example has one row, and takes no turn of the loop."""
+    hessian = backend.flushed(jnp.where(jnp.isfinite(hessian), hessian, 0))
+    diagonal, size = jnp.maximum(jnp.diag(hessian), 0), len(gradient)
+    pivot = diagonal.argmax()
+    found = _with_row(_no_rows(gradient, size), diagonal, pivot, hessian[pivot])
+    found, _ = backend.repeat(_has_more, _next_row, size - 1, (found, diagonal), hessian)
+    is_left = abs(found.rest) > _UNEXPLAINED * found.sizes * root(2 * found.excess)
+    return found._replace(rest=jnp.where(is_left.any(), found.rest, 0))
+
+
+def _at_the_kink(
+    loss: Loss, point: jax.Array, value: jax.Array, g: jax.Array, history: History
+) -> jax.Array:
+    """The excess: how far the tangent here falls before it meets one from far downhill."""
+    way = divide(divide(g, history.spread), history.spread)
+    reach = 2 * (value - 2 * history.lowest)
+    reach = jnp.where(reach > 0, reach, jnp.sum(abs(g)))
+    move = way * divide(reach, jnp.sum(way * g))
+    far, slope = jax.jvp(loss, (point - move,), (-move,))
+    # Along the move, the tangents are value − s · reach and far + (s − 1) · slope.
+    share = jnp.where(slope > 0, divide(value - far + slope, reach + slope), 1)
+    excess = jnp.where(slope > 0, share * reach, value - far)
+    return jnp.where((excess > 0) & (excess < jnp.inf), excess, reach / 2)
+
+
+def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each feature's size in the mean curvature over a move, and that curvature along it.
+
+    On a confident prediction the Hessian is tiny however large a feature is. A rare feature
+    that took its scale from there would get an enormous weight.
+    """
+    rounding = 4 * _ROUNDINGS * jnp.finfo(g.dtype).eps * (abs(g) + abs(other))
+    bend = jnp.sum((g - other) * move + rounding * abs(move))
+    size = divide(jnp.maximum(abs(g - other) - rounding, 0), root(jnp.maximum(bend, 0)))
+    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), bend
+
+
+def _seen(history: History, value: jax.Array, gradient: jax.Array) -> History:
+    return history._replace(
+        spread=hypot(history.spread, gradient),
+        lowest=jnp.minimum(history.lowest, value),
+        rounds=jnp.asarray(optax.safe_increment(history.rounds)),
+    )
+
+
+def _weighed(history: History, excess: jax.Array) -> tuple[History, jax.Array]:
+    t = history.rounds.astype(excess.dtype)
+    weight, largest = outliers.weigh(history.largest, excess, t)
+    capped = jnp.where(history.recent > 0, jnp.minimum(excess, 4 * history.recent), excess)
+    recent = history.recent + (capped - history.recent) / jnp.minimum(t, _WINDOW)
+    return history._replace(recent=recent, largest=largest), weight
+
+
+def of_loss(
+    history: History, loss: Loss, point: jax.Array, zero: jax.Array
+) -> tuple[History, Curvature]:
+    """From a loss of offsets. `point` is played, and `zero` has parameters of zero."""
+    value, g = jax.value_and_grad(loss)(point)
+    history, hessian = (
+        _seen(history, value, g),
+        _factored(jax.jacrev(jax.grad(loss))(point), g),
+    )
+    at_the_kink = functools.partial(_at_the_kink, loss, point, value, g, history)
+    excess = backend.when(hessian.rest.any(), lambda _: at_the_kink(), hessian.excess)
+    at_zero, other = jax.value_and_grad(loss)(zero)
+    least, bend = _secant(g, other, point - zero)
+
+    def is_steeper(_: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2) > 2 * bend
+
+    is_suspect = (history.rounds <= _FIRST_ROUNDS * len(g)) & (value > at_zero)
+    has_overshot = backend.when(is_suspect, is_steeper, jnp.zeros_like(is_suspect))
+    weighed, weight = _weighed(history, excess)
+    history = backend.select(has_overshot, history, weighed)
+    floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
+    return history, Curvature(
+        loss, hessian, floor, history.recent, least, weight, has_overshot
+    )
+
+
+def of_value(history: History, value: jax.Array, g: jax.Array) -> tuple[History, Curvature]:
+    """From one value. Its floor is the lowest so far, and after a new low, lower still."""
+    margin = jnp.where(history.recent > 0, 2 * history.recent, abs(value) + jnp.sum(abs(g)))
+    is_new_low = (value <= history.lowest) & g.any()
+    excess = jnp.where(is_new_low, margin, jnp.maximum(value - history.lowest, 0))
+    history, weight = _weighed(_seen(history, value, g), excess)
+    none = _no_rows(g, 1)
+    return history, Curvature(
+        None, none, value - excess, history.recent, none.sizes, weight
+    )

@@ -1,0 +1,215 @@
+"""Batches, several targets, dirty data, constants in the loss, and any size."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfmd_optax as pfmd
+from pfmd_optax.regret import play
+from tests.helpers import compiled, step
+from tests.problems import regression
+
+pytestmark = pytest.mark.slow
+
+ROWS, T = 4000, np.arange(4000)
+both = pytest.mark.parametrize("make", [pfmd.streaming, pfmd.kalman])
+LOSSES = {
+    "squared": optax.squared_error,
+    "absolute": lambda z, y: abs(z - y),
+    "Poisson": lambda z, y: jnp.exp(z) - y * z,
+    "pinball": lambda z, y: jnp.maximum(0.05 * (y - z), 0.95 * (z - y)),
+    "Huber": optax.huber_loss,
+}
+
+
+@functools.cache
+def _program(make):
+    def run(x, y, kind, constant):
+        def loss(w, z):
+            return jax.lax.switch(kind, list(LOSSES.values()), z[0] @ w, z[1]) + constant
+
+        return play(make(), jnp.zeros(6), (x, y), loss, observe=lambda w, _: w).observed
+
+    return jax.jit(run)
+
+
+def fit(make, x, y, loss="squared", constant=0.0):
+    """The weights at each step, and the errors. All runs share a program."""
+    padded = np.float32(np.pad(x, [(0, 0), (0, 6 - x.shape[1])]))
+    path = _program(make)(padded, np.float32(y), list(LOSSES).index(loss), constant)
+    path = np.float64(path[:, : x.shape[1]])
+    return path, np.sum(path * x, axis=1) - y
+
+
+@both
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("field", ["feature", "target"])
+def test_one_wild_row(make, field, seed):
+    x, y = regression(ROWS, seed)
+    if field == "feature":
+        x[1500, 0] = 9999
+    else:
+        y[1500] = 999_999
+    errors = fit(make, x, y)[1] ** 2
+    assert errors[1501:1600].mean() < 0.014 and errors[1501:].mean() < 0.011
+
+
+def test_a_wild_first_row():
+    x, y = regression(ROWS)
+    x[0, 0], y[1] = 9999, 999_999
+    assert np.mean(fit(pfmd.streaming, x, y)[1][1500:] ** 2) < 0.012
+
+
+@both
+def test_rare_large_targets_are_no_outliers(make):
+    """One in 100 is a claim of 10,000, and the others are noise."""
+    y = 1e4 * (T % 100 == 50) + np.random.default_rng(0).normal(size=ROWS)
+    assert fit(make, np.ones((ROWS, 1)), y)[0][2000:].mean() == pytest.approx(100, rel=0.15)
+
+
+def test_sentinels_under_huber_s_loss_while_the_weights_walk():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(ROWS), rng.normal(3, 1, (ROWS, 5))])
+    weights = rng.normal(size=6) + np.cumsum(rng.normal(0, 0.003, (ROWS, 6)), axis=0)
+    y, is_good = np.sum(x * weights, 1) + rng.normal(0, 0.1, ROWS), rng.random(ROWS) > 0.05
+    x[:, 1:] *= np.geomspace(0.1, 100, 5)
+    errors = fit(pfmd.streaming, x, np.where(is_good, y, -9999), "Huber")[1]
+    assert np.mean(errors[is_good & (T > 1000)] ** 2) / 2 < 0.012
+
+
+def test_a_feature_far_from_zero():
+    z = np.random.default_rng(0).normal(size=(ROWS, 3))
+    x = np.column_stack([np.ones(ROWS), 1e4 + z[:, 0], z[:, 1]])
+    assert np.mean(fit(pfmd.streaming, x, z @ [2, 1, 0.1])[1][300:1000] ** 2) < 0.011
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feature_that_is_constant_at_first(seed):
+    """No weight strays along it and the intercept, so its first change costs little."""
+    z = np.random.default_rng(seed).normal(size=(ROWS, 3))
+    z[:3000, 0] = 0
+    x = np.column_stack([np.ones(ROWS), 3.7 + z[:, 0], z[:, 1]])
+    path, errors = fit(pfmd.streaming, x, 5 + z @ [2, 1, 0.1])
+    assert abs(path[100:3000]).max() < 5 and np.mean(errors[3100:] ** 2) < 0.011
+
+
+@both
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize("constant", [-100.0, 1e4])
+def test_a_constant_in_the_loss(make, loss, constant):
+    """The mixture compares losses, which the constant rounds."""
+    plain, shifted = (fit(make, *regression(ROWS), loss, x)[0] for x in (0.0, constant))
+    exact = (make, loss) == (pfmd.kalman, "squared")
+    np.testing.assert_allclose(shifted[-1], plain[-1], atol=0.003)
+    np.testing.assert_allclose(shifted[20:], plain[20:], atol=1e-3 if exact else 0.1)
+
+
+@both
+@pytest.mark.parametrize("intercept", [0, 3, 5, 9])
+def test_the_poisson_likelihood_with_no_constant(make, intercept):
+    x, truth = (
+        np.column_stack([regression(ROWS)[0][:, 1:], np.ones(ROWS)]),
+        [0.3, -0.2, intercept],
+    )
+    y = np.random.default_rng(0).poisson(np.exp(x @ truth))
+    np.testing.assert_allclose(fit(make, x, y, "Poisson")[0][-1], truth, atol=0.05)
+
+
+def test_a_quantile_of_a_fast_season_is_calibrated():
+    y = (
+        3e4
+        + 7e3 * np.sin(2 * np.pi * T / 48)
+        + np.random.default_rng(0).normal(0, 200, ROWS)
+    )
+    errors = fit(pfmd.streaming, np.ones((ROWS, 1)), y, "pinball")[1]
+    assert np.mean(errors[1000:] > 0) == pytest.approx(0.05, abs=0.02)
+
+
+def raw_features(rng, *shape):
+    mixing = np.eye(shape[-1]) + 0.3
+    x = rng.normal(size=shape) @ mixing + rng.uniform(2, 6, shape[-1])
+    return np.concatenate([np.ones((*shape[:-1], 1)), x], axis=-1)
+
+
+def mean_squared(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+
+def test_targets_in_unlike_units():
+    rng, units = np.random.default_rng(0), np.array([0.1, 1, 10, 100])
+    x = raw_features(rng, 2000, 5)
+    y = (x @ rng.normal(size=(6, 4)) + rng.normal(0, 0.2, (2000, 4))) * units
+    run = play(
+        pfmd.streaming(), jnp.zeros((6, 4)), (x, y), mean_squared, observe=lambda w, _: w
+    )
+    errors = (np.einsum("ti,tio->to", x, run.observed) - y) / (0.2 * units)
+    assert (np.mean(errors[1000:] ** 2, axis=0) < 1.1).all()
+
+
+@both
+def test_large_batches_of_raw_features(make):
+    rng = np.random.default_rng(0)
+    x = raw_features(rng, 50, 256, 24)
+    y = x @ rng.normal(size=25) + rng.normal(0, 0.2, (50, 256))
+    stream = x * np.append(1, np.geomspace(0.1, 100, 24)), y
+    assert play(make(), jnp.zeros(25), stream, mean_squared).losses[25:].mean() < 0.042
+
+
+def test_rare_clicks_in_a_bandit():
+    optimizer, rates = pfmd.streaming(), 0.03 + 0.04 * jnp.eye(4)
+
+    def body(carry, draws):
+        context, any_arm = jnp.int32(4 * draws[:2])
+        greedy = jnp.argmax(carry[0][context] + 1e-7 * draws[4:])
+        arm = jnp.where(draws[2] < 0.1, any_arm, greedy)
+
+        def loss(w):
+            return (w[context, arm] - (draws[3] < rates[context, arm])) ** 2
+
+        carry = step(optimizer, *carry, jax.grad(loss)(carry[0]), value_fn=loss)
+        return carry, 0.07 - rates[context, arm]
+
+    first = jnp.zeros((4, 4)), optimizer.init(jnp.zeros((4, 4)))
+    draws = jax.random.uniform(jax.random.key(0), (6, 12_000, 8))
+    assert jax.vmap(lambda x: jax.lax.scan(body, first, x)[1])(draws).mean() < 0.02
+
+
+def test_above_the_filters_limit_it_keeps_no_matrix():
+    rng, size = np.random.default_rng(0), 5000
+    columns, truth = rng.zipf(1.5, (6000, 3)) % size, rng.normal(size=size)
+    stream = columns, truth[columns].sum(axis=1) + rng.normal(0, 0.1, 6000)
+    run = play(
+        pfmd.streaming(), jnp.zeros(size), stream, lambda w, z: (w[z[0]].sum() - z[1]) ** 2
+    )
+    assert max(x.size for x in jax.tree.leaves(run.state)) == size
+    assert run.losses[3000:].mean() < 0.1 * np.mean(stream[1] ** 2)
+
+
+def one_step(w, state, batch):
+    gradient = jax.grad(mean_squared)(w, batch)
+    return step(pfmd.streaming(), w, state, gradient, value_fn=mean_squared, batch=batch)
+
+
+def arguments(rows):
+    w = jnp.zeros(4)
+    return w, pfmd.streaming().init(w), (jnp.ones((rows, 4)), jnp.ones(rows))
+
+
+@pytest.mark.cpu
+def test_memory_is_linear_in_the_batch():
+    program = compiled(one_step, *arguments(20_000))
+    assert program.memory_analysis().temp_size_in_bytes < 1000 * 20_000
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_members_products_have_full_precision(platform):
+    """Only those of the user's own gradient, which is taken once more, may be rounded."""
+    traced = jax.jit(one_step).trace(*arguments(7))
+    lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+    products = [x for x in lines if "stablehlo.dot" in x]
+    rounded = [x for x in products if "HIGHEST" not in x]
+    assert len(products) > 10 and all(x.endswith(("<7xf32>", "<4xf32>")) for x in rounded)
