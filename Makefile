@@ -33,6 +33,8 @@ bench-accelerators: .venv-accelerators/installed
 
 bench-learning: .venv-bench/keel
 	.venv-bench/bin/python -m benchmarks.learning
+	.venv-bench/bin/python -m benchmarks.intervals
+	.venv-bench/bin/python -m benchmarks.bandits
 	.venv-bench/bin/python -m benchmarks.fine_tuning
 
 bench-ablation: .venv-bench/keel

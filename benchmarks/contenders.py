@@ -139,14 +139,7 @@ def _plain(name: str, against: tuple[str, ...] = _ONLINE) -> dict[str, Contender
 
 
 def _with_loss(against: tuple[str, ...] = _ONLINE) -> dict[str, Contender]:
-    def no_matrix(*_: Any) -> Optimizer:
-        return pfmd.best_of(pfmd.proven(), pfmd.adaptive(), pfmd.tracking())
-
-    streaming = _plain("streaming", against)["streaming"]
-    return {
-        "streaming": streaming._replace(padded=False),
-        "best_of": Contender(no_matrix, against, True),
-    }
+    return {"streaming": _plain("streaming", against)["streaming"]._replace(padded=False)}
 
 
 _REGRESSION = _with_loss(KALMAN) | _plain("tracking", KALMAN) | _plain("adaptive", KALMAN)

@@ -16,36 +16,45 @@ _FORGETTINGS = np.append(1, 1 - 10 ** (np.arange(-20, 0) / 4))
 _DIFFUSE = 1e6  # A weight's first variance, over its feature's mean square.
 
 
-def predict(
+def forecast(
     x: np.ndarray, y: np.ndarray, noise: np.ndarray, keep: np.ndarray
-) -> np.ndarray:
-    """Kalman filters, each with a row of process noises and a forgetting factor."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Kalman filters, each with a row of process noises and a forgetting factor.
+
+    It gives the predictions, and their errors' variances over that of the noise.
+    """
     weights = np.zeros(noise.shape)
     covariance = np.tile(np.diag(_DIFFUSE / _squares(x)), (len(noise), 1, 1))
     added = noise[..., None] * np.eye(x.shape[1])
-    predictions = np.empty((len(noise), len(y)))
+    predictions, variances = np.empty((2, len(noise), len(y)))
     with np.errstate(all="ignore"):  # Fast forgetting can overflow.
         for t, row in enumerate(x):
             predictions[:, t] = weights @ row
             spread = covariance @ row
-            gain = spread / (1 + spread @ row)[:, None]
+            variances[:, t] = 1 + spread @ row
+            gain = spread / variances[:, t, None]
             weights += gain * (y[t] - predictions[:, t, None])
             covariance -= gain[:, :, None] * spread[:, None]
             covariance = (covariance + covariance.mT) / (2 * keep[:, None, None]) + added
-    return predictions
+    return predictions, variances
 
 
 def _squares(x: np.ndarray) -> np.ndarray:
     return np.mean(x**2, axis=0) + ~x.any(axis=0)
 
 
+def process_noises(x: np.ndarray) -> np.ndarray:
+    """Those of both kinds of filter in `FILTERS`."""
+    return np.vstack([np.outer(_NOISES, s) for s in (np.ones(x.shape[1]), 1 / _squares(x))])
+
+
 def _kalman(x: np.ndarray, y: np.ndarray, shape: np.ndarray) -> Predictions:
-    found = predict(x, y, np.outer(_NOISES, shape), np.ones_like(_NOISES))
+    found, _ = forecast(x, y, np.outer(_NOISES, shape), np.ones_like(_NOISES))
     return dict(zip(_NOISES, found, strict=True))
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray, keep: np.ndarray) -> Predictions:
-    found = predict(x, y, np.zeros((len(keep), x.shape[1])), keep)
+    found, _ = forecast(x, y, np.zeros((len(keep), x.shape[1])), keep)
     return dict(zip(keep, found, strict=True))
 
 

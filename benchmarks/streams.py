@@ -4,6 +4,7 @@ Run `python -m benchmarks.streams`.
 """
 
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -57,8 +58,28 @@ def _rates(weights: int, streams: int, steps: int) -> dict[str, float]:
     return {name: y.size / float(np.median(x[1:])) for name, x in seconds.items()}
 
 
+def _large(weights: int) -> list[str]:
+    """One dense example's time over that of Adam, and memory over the parameters' size."""
+    x = jax.random.normal(jax.random.key(0), (20, weights)) / weights**0.5
+
+    def loss(w: jax.Array, row: jax.Array) -> jax.Array:
+        return (row @ w - 1) ** 2
+
+    def measured(optimizer: optax.GradientTransformation) -> tuple[float, float]:
+        run = jax.jit(lambda w, x: pfmd.regret.play(optimizer, w, x, loss).params)
+        program = run.lower(x[0], x).compile()
+        seconds = timeit.repeat(lambda: program(x[0], x).block_until_ready(), number=1)
+        return min(seconds) / len(x), program.memory_analysis().temp_size_in_bytes  # type: ignore[union-attr]
+
+    (seconds, memory), (adam, _) = map(measured, (pfmd.streaming(), optax.adam(1e-3)))
+    cells = f"{seconds * 1e3:.3g}", f"{seconds / adam:.1f}", f"{memory / x[0].nbytes:.0f}"
+    return [f"{weights:,}", *cells]
+
+
 if __name__ == "__main__":
     report.machine()
     columns = [_rates(*x) for x in _COLUMNS.values()]
     rows = [[name, *(f"{x[name]:,.0f}" for x in columns)] for name in columns[0]]
     report.table("examples a second", ["", *_COLUMNS], rows)
+    header = ["weights", "ms a step", "over Adam's", "state and temporary memory"]
+    report.table("streaming on large models", header, [_large(x) for x in (10**5, 10**6)])

@@ -28,6 +28,7 @@ from pfmd_optax._proven.proven import proven
 from pfmd_optax._streaming.best_of import best_of
 from pfmd_optax._streaming.kalman import kalman
 from pfmd_optax._streaming.streaming import streaming
+from pfmd_optax._streaming.uncertainty import covariance
 from pfmd_optax._wrappers.add import add
 from pfmd_optax._wrappers.average import average, averaged_params
 from pfmd_optax._wrappers.constrain import constrain
@@ -48,6 +49,7 @@ __all__ = [
     "centered_mirror_descent",
     "clip_to_hints",
     "constrain",
+    "covariance",
     "diagnostics",
     "dynamic",
     "dynamic_fixed",

@@ -14,6 +14,7 @@ RELEASED = json.loads(manual.RELEASED_CODE.read_text("utf-8"))
 CHANGED = []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", TODAY)
 def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -5,7 +5,6 @@ of it. A later one may hold the parameters away from the iterate.
 """
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -29,21 +28,25 @@ _MASKED = (
 _ROUNDINGS = 16  # Two ways to take one gradient may differ by this many.
 
 
-def given(context: Context) -> Loss:
-    """`value_fn` with the extra arguments that its signature takes."""
-    value_fn, extra = context.extra["value_fn"], context.extra
-    checks.function("value_fn", value_fn)
-    wanted = list(inspect.signature(value_fn).parameters.values())[1:]
+def arguments(context: Context) -> dict[str, Any]:
+    """The extra arguments that the signature of `value_fn` takes."""
+    checks.function("value_fn", context.extra["value_fn"])
+    wanted = list(inspect.signature(context.extra["value_fn"]).parameters.values())[1:]
     names = {p.name for p in wanted}
     if any(p.kind is p.VAR_KEYWORD for p in wanted):
-        names |= set(extra) - _NOT_OF_THE_LOSS
-    bound = functools.partial(value_fn, **{k: v for k, v in extra.items() if k in names})
+        names |= set(context.extra) - _NOT_OF_THE_LOSS
+    return {name: value for name, value in context.extra.items() if name in names}
+
+
+def given(context: Context) -> Loss:
+    """`value_fn` as a function of the parameters alone."""
+    extra = arguments(context)
 
     def loss(params: Tree) -> jax.Array:
         try:
-            value = bound(params)
+            value = context.extra["value_fn"](params, **extra)
         except (TypeError, AttributeError) as error:
-            if any(trees.find(params, optax.MaskedNode)):
+            if list(trees.find(params, optax.MaskedNode)):
                 raise ValueError(_MASKED) from error
             raise
         return checks.loss("value_fn(params)", value, real_dtype(context.start))

@@ -14,15 +14,17 @@ from pfmd_optax._core.numerics import divide
 from pfmd_optax._migrations import formats
 from pfmd_optax._migrations.formats import fields
 from pfmd_optax._streaming.curvature import History
-from pfmd_optax._streaming.filters import FilterState
+from pfmd_optax._streaming.filters import Errors, FilterState
 from pfmd_optax._streaming.hedge import HedgeState, Usual
 from pfmd_optax._streaming.mixture import MixtureState
 from pfmd_optax._streaming.reading import ReadingState
 from pfmd_optax._streaming.streaming import CorrectedState
 
 _DRIFTS = 8  # The first was 0.
-_DENSE = slice(1, _DRIFTS)  # Those that are today's filters with a drift.
+# For each of today's drifts, the two old filters that are nearest. The better one goes on.
+_NEAREST = (0, 0), (1, 2), (3, 3), (4, 4), (5, 5), (6, 6), (7, 7)
 _MOST_DIFFUSE = 128
+_RECENT = 10  # The rounds in `recent_loss`.
 
 
 def _kalman_4(old: Any) -> ReadingState:
@@ -35,7 +37,9 @@ def _kalman_4(old: Any) -> ReadingState:
         (offset, (factor * columns).astype(scale.dtype), scale, 0 * recent),
     )
     history = History(scale * jnp.sqrt(2 * recent), 0 * recent, recent, 10 * recent, rounds)
-    filters = FilterState(offsets, {"root": root}, scales, wait, jnp.copy(rounds))
+    rows = jnp.minimum(rounds, _RECENT).astype(recent.dtype)[None]
+    errors = Errors(2 * recent * rows, rows, 0 * rows)
+    filters = FilterState(offsets, {"root": root}, scales, wait, errors, jnp.copy(rounds))
     return ReadingState(filters, optax.tree.zeros_like(offset), history)
 
 
@@ -70,35 +74,34 @@ def _streaming_4(old: Any) -> ReadingState:
         return state
     bets, convex, grid = members
     each = FilterState(**fields(fields(grid)["inner"]))
-    roots, size = each.matrices["root"][:, 0], each.scale.shape[-1]
-    dense = jnp.matmul(roots[_DENSE].mT, roots[_DENSE], precision="highest")
-    matrices, kept = {"root": roots[:1], "dense": dense}, [0, *range(_DRIFTS)[_DENSE]]
+    roots, size = jnp.asarray(each.matrices["root"])[:, 0], each.scale.shape[-1]
+    hedge, (low, high) = HedgeState(**fields(old.hedge)), jnp.array(_NEAREST).T
+    behind, weights, skips = map(jnp.asarray, (hedge.behind, old.weights, old.skips))
+    kept = jnp.where(behind[2 + low] <= behind[2 + high], low, high)
+    shares = weights[2 + low] + (high > low) * weights[2 + high]
+    dense = jnp.matmul(roots.mT, roots, precision="highest")[kept]
+    matrices = {"root": roots[:1], "dense": dense[1:]}
     if size <= _MOST_DIFFUSE:
-        matrices["diffuse"], kept = jnp.copy(roots[:1]), [*kept, 0]
-    offsets, scale, wait = jax.tree.map(
-        lambda x: x[jnp.array(kept), 0], (each.offsets, each.scale, each.wait)
-    )
-    filters = FilterState(offsets, matrices, scale, wait, each.rounds[0])
+        matrices = {"dense": dense, "diffuse": roots[:1]}
+        kept, shares = jnp.pad(kept, (0, 1)), jnp.pad(shares, (0, 1))
+    stacked = each.offsets, each.scale, each.wait, Errors(**fields(each.errors))
+    offsets, scale, wait, errors = jax.tree.map(lambda x: jnp.asarray(x)[kept, 0], stacked)
+    filters = FilterState(offsets, matrices, scale, wait, errors, each.rounds[0])
     corrected = CorrectedState(
         optax.tree.zeros_like(bets), jax.tree.map(jnp.copy, old.offset)
     )
     members = [bets, convex, filters, corrected]
 
-    def by_member(x: jax.Array) -> jax.Array:
-        return jnp.append(
-            x[jnp.array([0, 1, *(2 + i for i in kept)])], jnp.zeros(1, x.dtype)
-        )
+    def by_member(first: jax.Array, of_filters: jax.Array) -> jax.Array:
+        return jnp.pad(jnp.concatenate([first[:2], of_filters]), (0, 1))
 
-    hedge, weights = HedgeState(**fields(old.hedge)), by_member(old.weights)
-    if size <= _MOST_DIFFUSE:
-        weights = weights.at[-2].set(0)
     mixture = state.inner._replace(
         members={str(i): x for i, x in enumerate(members)}
         if isinstance(old.members, Mapping)
         else type(old.members)(members),
-        hedge=hedge._replace(behind=by_member(hedge.behind)),
-        weights=weights,
-        skips=by_member(old.skips),
+        hedge=hedge._replace(behind=by_member(behind, behind[2 + kept])),
+        weights=by_member(weights, shares),
+        skips=by_member(skips, skips[2 + kept]),
     )
     history = jax.tree.map(lambda x: x[0], fields(grid)["history"])
     return state._replace(inner=mixture, history=history)

@@ -60,7 +60,14 @@ def _upgraded(kind: Any, convert: Any, node: Any) -> Any:
     new = convert(kind(**old))
     if _is_boxed(box):
         new = jax.tree.map(lambda x: trees.refill(box, [x]), new)
-    return _as_dictionaries(new) if isinstance(node, Mapping) else new
+    if not isinstance(node, Mapping):
+        return new
+    # NNX saves no field that is None.
+    return {
+        k: v
+        for k, v in _as_dictionaries(new).items()
+        if v is not None or not _is_boxed(box)
+    }
 
 
 def upgrade(state: optax.OptState, *, streaming: bool = True) -> optax.OptState:

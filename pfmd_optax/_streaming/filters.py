@@ -40,6 +40,20 @@ _FRACTIONS = 3.0 ** -np.arange(1, 9)
 _FEW_WEIGHTS, _CHUNK = 32, 8  # Above so many weights, rows are taken so many at once.
 
 
+class Errors(NamedTuple):
+    """Sums in which round t weighs as t⁴, with an entry for each filter.
+
+    Attributes:
+        squares: Of the rows' squared residuals, each over its predicted variance.
+        rows: Of the rows' number.
+        drifting: No sum: from 0 to 1, how far drift sets the memory, and not the run's age.
+    """
+
+    squares: jax.Array
+    rows: jax.Array
+    drifting: jax.Array
+
+
 class FilterState(NamedTuple):
     """The state of the filters. Each array has a first axis with an entry for each.
 
@@ -49,6 +63,7 @@ class FilterState(NamedTuple):
             had no observation keeps its row and column of the identity.
         scale: √Σj² for each real weight, where j is a row.
         wait: The rows to come before the weights seen so far are determined.
+        errors: What `covariance` needs to know of the residuals.
         rounds: The number of rounds so far, shared by all.
     """
 
@@ -56,6 +71,7 @@ class FilterState(NamedTuple):
     matrices: dict[str, jax.Array]
     scale: jax.Array
     wait: jax.Array
+    errors: Errors
     rounds: jax.Array
 
 
@@ -103,13 +119,17 @@ class _Round(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """After `taken` of `count` rows: the matrices, the move, and the gradient left."""
+    """After `taken` of `count` rows: the matrices, the move, and the gradient left.
+
+    `squares` is the sum for `Errors`, at the round's weight.
+    """
 
     taken: jax.Array
     count: jax.Array  # type: ignore[assignment]
     matrices: dict[str, jax.Array]
     move: jax.Array
     left: jax.Array
+    squares: jax.Array
 
 
 def _take(observers: Any, rows: int, progress: _Progress, round_: _Round) -> _Progress:
@@ -125,14 +145,15 @@ def _take(observers: Any, rows: int, progress: _Progress, round_: _Round) -> _Pr
     matrices, spreads, variances = _by_form(observers, progress.matrices, scaled)
 
     def learn(carry: Any, item: Any) -> tuple[Any, None]:
-        (move, left), (j, pivot, is_kink, a, spread, variance) = carry, item
+        (move, left, squares), (j, pivot, is_kink, a, spread, variance) = carry, item
         residual = divide(left[:, pivot], j[pivot])
         share = jnp.where(is_kink, round_.share, 1)
         error = share * round_.weight * jnp.where(is_kink, round_.residual, residual)
         error += jnp.sum(a * move, axis=1)
-        gain = divide(error, share + variance + jnp.sum(round_.waiting * a**2, axis=1))
+        variance += jnp.sum(round_.waiting * a**2, axis=1)
+        gain = divide(error, share + variance)
         move -= gain[:, None] * (spread + round_.waiting * a)
-        return (move, left - residual[:, None] * j), None
+        return (move, left - residual[:, None] * j, squares + gain * error), None
 
     own = (jnp.swapaxes(x, 0, 1) for x in (scaled, spreads, variances))
     found, _ = in_turn(learn, progress[3:], (shared, pivots, is_kink, *own))
@@ -208,6 +229,7 @@ class Filters(Learner):
             },
             jnp.zeros((self.size, size), dtype),
             jnp.zeros(self.size, dtype),
+            Errors(*(jnp.zeros(self.size, dtype) for _ in Errors._fields)),
             jnp.zeros((), jnp.int32),
         )
 
@@ -248,7 +270,15 @@ class Filters(Learner):
             (state.matrices, noise), lambda x: _by_form(predictors, x[0], columns, x[1])
         )
         wait = state.wait + _WAIT * jnp.sum((old == 0) & (scale > 0), axis=1, dtype=t.dtype)
-        return FilterState(state.offsets, matrices, scale, wait, rounds), kept, waiting
+        keep, memories = t / (t + 4), drifts[:, 0] * t**2 / 4
+        errors = Errors(
+            keep * state.errors.squares, keep * state.errors.rows, memories / (1 + memories)
+        )
+        return (
+            FilterState(state.offsets, matrices, scale, wait, errors, rounds),
+            kept,
+            waiting,
+        )
 
     def learn(
         self, state: FilterState, values: jax.Array, gradients: Tree, context: Context
@@ -286,7 +316,7 @@ class Filters(Learner):
         count = jnp.minimum(hessian.count + hessian.rest.any(), len(hessian.rows))
         found = _observed(
             tuple((form.name, form.observe) for form in self.forms),
-            _Progress(0 * count, count, state.matrices, -back * unit, g - rest),
+            _Progress(0 * count, count, state.matrices, -back * unit, g - rest, 0 * excess),
             _Round(
                 hessian,
                 kink,
@@ -305,6 +335,11 @@ class Filters(Learner):
             falls = -_SUFFICIENT * (hessian.count > 0) * jnp.sum(g * moves, axis=1)
             moves *= _backtracked(shared.loss, points - back, moves, limits, falls)[:, None]
 
+        errors = state.errors._replace(
+            squares=state.errors.squares
+            + found.squares / (1 + state.rounds.astype(g.dtype)),
+            rows=state.errors.rows + count * shared.weight * is_valid,
+        )
         moved = saturate(points - back + moves, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)
         moved = jnp.where(is_valid[:, None], moved, points)
@@ -312,6 +347,7 @@ class Filters(Learner):
             offsets=jax.vmap(flat.unraveller(context.start))(moved),
             matrices=found.matrices,
             wait=jnp.maximum(state.wait - count, 0),
+            errors=errors,
         ), ~is_valid
 
     def step(

@@ -93,12 +93,13 @@ def update(
     rounds = jnp.asarray(optax.safe_increment(state.rounds))
     t, losses = rounds.astype(played.dtype), _capped(losses)
     least = losses.min()
+    most = state.gap + usual.largest  # So that one bad round does not flatten the weights.
     share, usual = _weighed(usual, least, t)
 
     excess, ours = share * above(losses, least), above(played, least)
     delta = jnp.maximum(share * ours - _mix_loss(state, prior, excess), 0)
     delta = jnp.where(delta > share * _rounding(least), delta, 0)
-    rise = jnp.where(state.gap > 0, jnp.minimum(delta, state.gap), delta)
+    rise = jnp.where(most > 0, jnp.minimum(delta, most), delta)
     bound = state.bound.plus(delta - jnp.log(prior.min()) * rise + (1 - share) * ours)
 
     keep, behind = t / (t + _POWER), state.behind + excess

@@ -103,7 +103,7 @@ class Mixture(Learner):
     def reads(self) -> set[str]:
         return {CURVATURE} & set().union(*(member.reads for member in self.members))
 
-    def _prior(self, start: Tree) -> jax.Array:
+    def first_weights(self, start: Tree) -> jax.Array:
         pairs = zip(self.members, self.prior, strict=True)
         prior = jnp.concatenate(
             [jnp.full(_size(x), p, real_dtype(start)) for x, p in pairs]
@@ -116,7 +116,7 @@ class Mixture(Learner):
         )
 
     def init(self, start: Tree) -> MixtureState:
-        weights = self._prior(start)
+        weights = self.first_weights(start)
         return MixtureState(
             tuple(member.init(start) for member in self.members),
             hedge.init(len(weights), weights.dtype),
@@ -129,7 +129,7 @@ class Mixture(Learner):
     def step(
         self, state: MixtureState, gradient: Vector, context: Context
     ) -> tuple[MixtureState, Report]:
-        start, prior = context.start, self._prior(context.start)
+        start, prior = context.start, self.first_weights(context.start)
 
         def loss(offset: Tree) -> jax.Array:
             return context.extra["value_fn"](optax.tree.add(start, offset))

@@ -71,7 +71,10 @@ class Reading(PassThrough):
                 state._replace(shift=shift),
             )
             value = loss(optax.tree.add(start, offset))
-            context = context._replace(params=None).with_extra(value_fn=loss, value=value)
+            # A line search would refuse the arguments that this loss no longer takes.
+            used = set(losses.arguments(context)) - {"hint", "guess"}
+            extra = {k: v for k, v in context.extra.items() if k not in used}
+            context = Context(start, extra | {"value_fn": loss, "value": value})
             if CURVATURE in self.inner.reads:
                 unravel, zero = flat.unraveller(start), where_finite(start, start)
                 history, found = curvature.of_loss(

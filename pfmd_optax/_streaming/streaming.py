@@ -16,13 +16,13 @@ from pfmd_optax._core.wrapper import Wrapper
 from pfmd_optax._heuristics.adaptive import adaptive
 from pfmd_optax._heuristics.tracking import tracking
 from pfmd_optax._proven.proven import proven
-from pfmd_optax._streaming import flat
+from pfmd_optax._streaming import flat, hedge
 from pfmd_optax._streaming.covariances import Dense, Diffuse, Root
-from pfmd_optax._streaming.filters import MOST_WEIGHTS, Filters
+from pfmd_optax._streaming.filters import MOST_WEIGHTS, Filters, FilterState
 from pfmd_optax._streaming.mixture import Mixture, MixtureState, mean
 from pfmd_optax._streaming.reading import Reading, ReadingState
 
-_DRIFTS = 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0
+_DRIFTS = 1e-5, 1e-3, 1e-2, 0.1, 1.0, 10.0
 _MOST_DIFFUSE = (
     128  # Above so many weights, the diffuse filter would take most of the time.
 )
@@ -91,6 +91,15 @@ def _of_size(size: int) -> Reading:
     return Reading(
         _CorrectedMixture(members, (1.0, _ADAPTIVE_PRIOR, own, _CORRECTED_PRIOR), Blocks())
     )
+
+
+def filters_of(state: MixtureState) -> tuple[FilterState, jax.Array]:
+    """The filters of a state that has some, and their weights among themselves."""
+    filters = state.members[2]
+    mixture: Any = _of_size(filters.scale.shape[1]).inner
+    is_fit = jnp.pad(mixture.members[2].is_ready(filters), (2, 1))
+    prior = mixture.first_weights(state.weights)
+    return filters, hedge.weights(state.hedge, prior, 0 * prior, is_fit)[2:-1]
 
 
 class _Streaming(Learner):

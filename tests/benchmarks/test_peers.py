@@ -37,7 +37,7 @@ def test_a_filter_predicts_as_generalized_least_squares_does(noise, keep):
     """The weights are a random walk, which correlates the earlier examples' errors."""
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(41, 3)) * [1, 10, 0.1], rng.normal(size=41)
-    found = filters.predict(x, y, np.full((1, 3), noise), np.array([keep]))[0, -1]
+    found = filters.forecast(x, y, np.full((1, 3), noise), np.array([keep]))[0][0, -1]
     past, ages = x[:-1], np.arange(40, 0, -1)
     errors = np.diag(keep**-ages) + noise * np.minimum.outer(ages, ages) * (past @ past.T)
     weighted = np.linalg.solve(errors, past).T

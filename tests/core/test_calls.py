@@ -67,6 +67,7 @@ def test_without_jit_later_steps_compile_nothing(optimizer, extra, compilations)
     assert 0 < counts[7] == counts[-1]
 
 
+@pytest.mark.slow
 @each_part
 def test_without_jit_no_constructor_keeps_compiling(name, compilations):
     """Under `vmap`, whose conditions are not Python's."""
@@ -78,6 +79,7 @@ def test_without_jit_no_constructor_keeps_compiling(name, compilations):
     assert counts[2] == counts[-1]
 
 
+@pytest.mark.slow
 @each_kind
 def test_a_step_does_not_depend_on_earlier_calls(name):
     used = build(name)
@@ -88,6 +90,7 @@ def test_a_step_does_not_depend_on_earlier_calls(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [pfmd.average, pfmd.tuned, lambda x: pfmd.lazy(x, 1)])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_python_extras_stay_python_values(wrap, transform):
@@ -105,6 +108,7 @@ def test_python_extras_stay_python_values(wrap, transform):
     assert moved(frozen=False, first=1) == [False, True]
 
 
+@pytest.mark.slow
 def test_jax_scalars_as_arguments():
     def path(optimizer):
         return list(eager_steps(optimizer, 4))
@@ -117,6 +121,7 @@ def test_jax_scalars_as_arguments():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.devices
 def test_an_argument_on_another_device_than_the_parameters():
     optimizer = pfmd.static(jax.device_put(jnp.float32(4), jax.devices()[3]))
@@ -130,6 +135,7 @@ def test_an_argument_on_another_device_than_the_parameters():
     )
 
 
+@pytest.mark.slow
 def test_injected_numbers_work_without_jit():
     injected = optax.inject_hyperparams(pfmd.static)(4.0, epsilon=lambda t: 1.0 + t)
     np.testing.assert_allclose(
@@ -148,6 +154,7 @@ def test_an_ignored_argument_costs_nothing(name):
     assert given == plain
 
 
+@pytest.mark.slow
 @each_kind
 def test_with_jit_disabled(name):
     with jax.disable_jit():
@@ -179,6 +186,7 @@ def test_an_implicit_step_away_from_the_point_played_is_refused(wrap):
         descend(wrap(CENTERED), jnp.ones(2), 20, value_fn=loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -218,6 +226,7 @@ def test_without_jit_a_projection_sees_its_variables_change():
 SAM = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner",
     [optax.lbfgs(), optax.GradientTransformation(SAM.init, SAM.update)],
@@ -244,6 +253,7 @@ def test_clipping_around_optimizers_that_refuse_unknown_arguments(inner):
     np.testing.assert_allclose(found, 3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_value_and_grad_from_the_line_search_s_part_of_the_state():
     search = optax.scale_by_backtracking_linesearch(5, store_grad=True)
     optimizer = optax.chain(pfmd.incremental(pfmd.static(4.0)), search)

@@ -115,6 +115,7 @@ def test_an_empty_tree(name):
     assert all(x.size for x in jax.tree.leaves(state))
 
 
+@pytest.mark.slow
 @each_part
 def test_derivatives_through_steps(float64, name):
     """One round's gradient is zero, as is that of a skipped step."""
@@ -156,6 +157,7 @@ def test_the_derivative_in_the_parameters(float64, name):
         assert (jnp.diag(slopes) > 0.9).all() or name in WITH_LOSS
 
 
+@pytest.mark.slow
 @each_kind
 def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     def final(start, targets):

@@ -35,6 +35,7 @@ def test_linen(optimizer):
     assert pfmd.diagnostics(state).steps == 300
 
 
+@pytest.mark.slow
 def test_nnx(optimizer, nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
@@ -56,6 +57,7 @@ def test_nnx(optimizer, nnx):
         assert error(model(X)) < 0.5 * before
 
 
+@pytest.mark.slow
 def test_equinox(optimizer):
     model = eqx.nn.MLP(4, 2, 8, 1, jnp.tanh, key=jax.random.key(0))
     state, before = (

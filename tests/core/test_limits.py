@@ -41,6 +41,7 @@ def test_sums_keep_growing_past_the_spacing(optimizer):
     assert sums(after) and all(total.value >= 2**25 + 990 for total in sums(after))
 
 
+@pytest.mark.slow
 def test_two_to_the_25_steps():
     optimizer, steps = pfmd.static(1.0), 2**25
 
@@ -54,6 +55,7 @@ def test_two_to_the_25_steps():
     np.testing.assert_allclose(state.learner.sums["squares"].value, 0.49 * steps, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -111,10 +113,8 @@ def test_large_models_are_measured_at_some_steps():
         (pfmd.proven(shared=True), 5),
     ],
 )
-@pytest.mark.parametrize(
-    "extra", [{}, {"value": 1.0, "hint": 2.0}], ids=["plain", "extras"]
-)
-def test_state_size_and_no_copy_of_it(optimizer, copies, extra):
+def test_state_size_and_no_copy_of_it(optimizer, copies):
+    extra = {"value": 1.0}  # It is ignored, and must cost nothing.
     params = [jax.ShapeDtypeStruct((256, 512), jnp.float32)] * 6
     state, size = jax.eval_shape(optimizer.init, params), 6 * 2**17
     assert sum(x.size for x in jax.tree.leaves(state)) // size == copies

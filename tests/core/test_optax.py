@@ -41,6 +41,7 @@ def bare_run(name, transform=lambda gradient, params: gradient):
     return jnp.stack(path), state
 
 
+@pytest.mark.slow
 @each_kind
 @enable_x64(True)
 def test_in_a_pipeline_of_wrappers(name):
@@ -124,6 +125,7 @@ def test_injected_hyperparameters(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constructor", "arguments"),
     [

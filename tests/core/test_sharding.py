@@ -76,6 +76,7 @@ def state_specs(optimizer, state):
     )
 
 
+@pytest.mark.slow
 @each_split
 def test_explicit_mesh_axes(name):
     assert_sharded_like_the_parameters(name, AxisType.Explicit)
@@ -123,6 +124,7 @@ def test_shard_map(name):
     assert_same_run(*trajectory(jax.jit(train), PARAMS, jax.jit(init)(PARAMS)), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["static/leaf", "dynamic"])
 def test_nnx_on_a_sharded_layer(name, nnx):
     if name == "dynamic" and flax.__version__ == "0.12.0":
@@ -187,6 +189,7 @@ def test_the_implicit_step_lowers_too():
     assert_lowers(supplied(pfmd.optimistic(1.0), value_fn=lambda p: jnp.abs(p["b"]).sum()))
 
 
+@pytest.mark.slow
 @over(["scale_free", "nested", "tuned", "best_of", "kalman"])
 def test_a_run_of_its_own_on_each_device(name):
     starts = jnp.linspace(0, 2, 24).reshape(8, 3)
@@ -205,6 +208,7 @@ def test_a_run_of_its_own_on_each_device(name):
     assert (expected > starts[5]).all()
 
 
+@pytest.mark.slow
 @over(["scale_free"])
 @pytest.mark.parametrize("api", ["pmap", "shard_map"])
 def test_unchecked_types_take_one_leaf_and_refuse_more(name, api):
@@ -232,6 +236,7 @@ def test_unchecked_types_take_one_leaf_and_refuse_more(name, api):
             apis[api](params)
 
 
+@pytest.mark.slow
 @each_kind
 def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     optimizer, mesh = build(name), mesh_of(AxisType.Explicit)
@@ -248,6 +253,7 @@ def test_explicit_axes_with_replicated_parameters_and_a_sharded_state(name):
     assert_same_run(params, state, name)
 
 
+@pytest.mark.slow
 @over(["scale_free", "dynamic", "tuned", "best_of"])
 def test_vmap_over_an_explicit_axis_of_runs(name):
     optimizer, starts = build(name), np.linspace(0, 2, 24, dtype=np.float32).reshape(8, 3)
@@ -269,6 +275,7 @@ def test_vmap_over_an_explicit_axis_of_runs(name):
     np.testing.assert_allclose(np.asarray(found)[5], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, sharded", [("static", "state"), ("proven", "gradient")])
 def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, sharded):
     optimizer, params = build(name), [np.ones(8192, "f"), *np.ones((8, 8), "f")]
@@ -280,6 +287,7 @@ def test_small_leaves_are_not_packed_if_one_argument_alone_is_sharded(name, shar
     assert not any(x in program for x in ("all-gather", "all-to-all", "collective-permute"))
 
 
+@pytest.mark.slow
 @over(["scale_free", "proven/shared", "tuned"])
 def test_shardings_that_only_jit_knows_move_no_array(name):
     shapes = [(256, 256), *[(64,)] * 12, (8, 16)]

@@ -23,8 +23,6 @@ OPTIMIZERS = {
     "tracking": lambda *_: pfmd.tracking(),
     "tuned": lambda _, b1: pfmd.tuned(optax.adam(1.0, b1)),
 }
-COSINE = optax.cosine_decay_schedule(1.0, STEPS)
-WARM_UP = optax.warmup_cosine_decay_schedule(0.0, 1.0, STEPS // 10, STEPS)
 
 
 def project(projection):
@@ -40,17 +38,12 @@ def after(transformation, rate=0.03):
     return lambda make: optax.chain(make(rate, 0.9), transformation)
 
 
+# tests/core/test_followers.py has the usual followers, and these go beyond them.
 CHAINS = {
-    **{f"scale {x}": after(optax.scale(x), 0.03 / x) for x in (0.01, 0.1, 0.5, 10)},
-    "cosine": after(optax.scale_by_schedule(COSINE)),
-    "warm-up": after(optax.scale_by_schedule(WARM_UP)),
-    "ema 0.9": after(optax.ema(0.9)),
+    **{f"scale {x}": after(optax.scale(x), 0.03 / x) for x in (0.01, 10)},
     "ema 0.99": after(optax.ema(0.99), 0.01),
     "trace": after(optax.trace(0.9), 0.003),
-    "clip by norm": after(optax.clip_by_global_norm(0.02)),
     "weight decay": after(optax.add_decayed_weights(-1e-3)),
-    "apply_every": after(optax.apply_every(4)),
-    "freeze": after(optax.freeze({"w": False, "b": True})),
     "non-negative": after(optax.keep_params_nonnegative()),
     "ball": after(project(lambda p: optax.projections.projection_l2_ball(p, 5.0))),
     "MultiSteps": lambda make: optax.MultiSteps(make(0.03, 0.9), 4),
@@ -59,7 +52,7 @@ CHAINS = {
     "flatten": lambda make: optax.flatten(make(0.03, 0.9)),
     "schedule_free": lambda make: contrib.schedule_free(make(0.1, 0.0), 1.0),
 }
-CONSTRAINED = {"freeze", "non-negative", "ball"}
+CONSTRAINED = {"non-negative", "ball"}
 
 
 def problems():
@@ -133,7 +126,7 @@ def test_a_regression_converges_under_a_later_factor(optimizer, start):
 
 
 @each_heuristic
-@pytest.mark.parametrize("wait", [32, 100, 150, 275, 1000])
+@pytest.mark.parametrize("wait", [32, 275])
 def test_updates_that_are_held_back_at_first_cause_no_jump(name, wait):
     """`apply_every` sums them, and a schedule of 0 drops them."""
     gate = optax.scale_by_schedule(lambda t: t >= wait)

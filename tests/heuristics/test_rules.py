@@ -54,6 +54,7 @@ def test_adaptive_equals_its_formulas_in_raw_units(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [1.001, -1e4])
 @pytest.mark.parametrize(
     "optimizer", [pfmd.adaptive(), pfmd.tracking(), pfmd.tuned(optax.adam(1.0))]
@@ -79,6 +80,7 @@ def test_tracking_wakes_up_after_a_long_rest():
     assert run.losses[-100:].max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "base", [optax.sgd, optax.adam, optax.adamw, optax.lion, optax.rmsprop]
 )
@@ -215,6 +217,7 @@ def test_the_first_step_is_short_beside_the_parameters():
     assert (path > 0.5).all() and (path < 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [5, 9, 12, 24])
 def test_tuned_over_a_base_that_rests(every):
     base = optax.MultiSteps(optax.adam(1.0), every).gradient_transformation()
@@ -242,6 +245,7 @@ def test_a_base_with_an_iterate_of_its_own_is_refused(base):
         pfmd.tuned(base).init(jnp.ones(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [lambda x: x, lambda x: optax.chain(optax.clip(9.0), x)],

@@ -125,6 +125,7 @@ def test_the_strong_lemma_is_an_equality(float64, name):
     assert regret == pytest.approx(total, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", NORMS)
 def test_exported_parts_rebuild_the_learners_with_no_inverse(float64, norm):
     static = pfmd.static_regularizer(2.0, k=1.5)._replace(inverse=None)

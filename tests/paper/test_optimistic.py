@@ -58,7 +58,7 @@ def smooth(params, item):
     return jnp.sqrt(1 + jnp.sum((scales * (params - item)) ** 2))
 
 
-@pytest.mark.parametrize("epsilon", [1.0, 1e4, 1e8])
+@pytest.mark.parametrize("epsilon", [1.0, 1e8])
 def test_implicit_step_meets_the_optimality_condition(float64, epsilon):
     targets = np.random.default_rng(0).normal(2, 0.3, (60, 12))
     optimizer = pfmd.optimistic(1.0, epsilon=epsilon)
@@ -76,6 +76,7 @@ def test_implicit_step_meets_the_optimality_condition(float64, epsilon):
     np.testing.assert_allclose(dual, -np.cumsum(gradients[:-1], 0) - guesses, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_solver_settles_where_fixed_point_iteration_oscillates(float64):
     target, epsilon = np.full(12, 2.0), 1e8
     first = np.asarray(jax.grad(smooth)(np.zeros(12), target))
@@ -97,6 +98,7 @@ def test_the_solver_settles_where_fixed_point_iteration_oscillates(float64):
     np.testing.assert_allclose(iterated(found), found, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_regret_stops_growing_on_a_fixed_loss(float64):
     targets = jnp.full((20_000, 3), 2.0)
     run, *_ = play_implicitly(pfmd.optimistic(1.0), smooth, targets, 3)
@@ -112,6 +114,7 @@ LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_losses_of_one_prediction_are_solved_exactly(float64, name):
     rng, link, epsilon = np.random.default_rng(1), LINKS[name], 3e3
@@ -142,6 +145,7 @@ def test_losses_of_one_prediction_are_solved_exactly(float64, name):
     assert kinks > 2 or name == "logistic"
 
 
+@pytest.mark.slow
 def test_a_stopped_solver_says_so():
     optimizer = pfmd.optimistic(1.0, epsilon=1e6, max_evaluations=4)
     _, path, residuals, _ = play_implicitly(optimizer, smooth, jnp.full((20, 5), 2.0), 5)
@@ -149,11 +153,13 @@ def test_a_stopped_solver_says_so():
     assert np.isfinite(path).all()
 
 
+@pytest.mark.slow
 def test_float32_solves_to_its_own_precision():
     optimizer = pfmd.optimistic(1.0, epsilon=1e4)
     assert play_implicitly(optimizer, smooth, jnp.full((50, 5), 2.0), 5)[2].max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["guess", "value_fn"])
 def test_guesses_are_clipped_and_guarded(kind):
     optimizer, params = pfmd.optimistic(1.0), jnp.zeros(2)

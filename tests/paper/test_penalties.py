@@ -35,9 +35,14 @@ def loss(params, target):
     return (1 + (error**2).sum() + error.sum() ** 2) ** 0.5
 
 
-@pytest.mark.parametrize("implicit", [False, True], ids=["explicit", "implicit"])
-@pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize("name", PENALTIES)
+# Each penalty and each norm takes both kinds of step.
+@pytest.mark.parametrize(
+    ("name", "norm", "implicit"),
+    [
+        *zip(PENALTIES, NORMS, [False] * 3, strict=True),
+        *zip(PENALTIES, np.roll(NORMS, 1).tolist(), [True] * 3, strict=True),
+    ],
+)
 def test_each_step_is_the_argmin(float64, name, norm, implicit):
     phi, derivative = PENALTIES[name]
     optimizer = pfmd.centered_mirror_descent(
@@ -85,6 +90,7 @@ def static_with(penalty, **options):
     return pfmd.centered_mirror_descent(pfmd.static_regularizer(2.0), penalty, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", NORMS)
 def test_a_linear_one_equals_norm_penalty(float64, norm):
     linear = pfmd.radial_penalty(lambda radius, size, seen: size / 4 + 0.002)

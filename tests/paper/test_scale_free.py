@@ -17,8 +17,7 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize("rho", [None, 0.0, 0.3])
+@pytest.mark.parametrize(("norm", "rho"), list(zip(NORMS, [0.3, None, 0.0], strict=True)))
 def test_hinted_equals_the_pseudocode(float64, norm, rho):
     falling = np.resize([1, 0.5], ROUNDS)
     hints = np.linspace(0.9, 1.2, ROUNDS) * falling
@@ -34,9 +33,9 @@ def test_hinted_equals_the_pseudocode(float64, norm, rho):
     )
 
 
-@pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize(
-    ("epsilon", "rho", "k"), [(200.0, None, 3.0), (0.01, 0.0, 3.0), (2.0, 0.3, 1.5)]
+    ("norm", "epsilon", "rho", "k"),
+    [("global", 200.0, None, 3.0), ("leaf", 0.01, 0.0, 3.0), ("coordinate", 2.0, 0.3, 1.5)],
 )
 def test_pipeline_equals_the_pseudocode(float64, norm, epsilon, rho, k):
     options = {"epsilon": epsilon, "rho": rho, "k": k}
@@ -55,6 +54,7 @@ def test_rescaled_gradients_give_the_same_iterates(float64, norm):
         np.testing.assert_allclose(path, paths[0], rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", NORMS)
 def test_links_work_through_foreign_transformations(float64, norm):
     """`optax.chain` hides each part, so hints are passed as the `hint` keyword."""

@@ -8,8 +8,7 @@ from tests import reference
 from tests.helpers import NORMS, assert_transcribes, feed
 
 
-@pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize("rho", [None, 0.0, 0.3])
+@pytest.mark.parametrize(("norm", "rho"), list(zip(NORMS, [None, 0.0, 0.3], strict=True)))
 def test_equals_the_pseudocode(float64, norm, rho):
     options = {"lipschitz": 1.1, "epsilon": 0.7, "rho": rho, "k": 1.5 if rho else 3.0}
     optimizer, cases = pfmd.static(**options, norm=norm), ["quadratic", "linear", "clipped"]

@@ -163,6 +163,7 @@ def shares(name, leashed, gradients, distance, adversary=None):
     return jnp.maximum(against(1), against(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leashed", [False, True], ids=["plain", "leashed"])
 @pytest.mark.parametrize("name", NAMES)
 def test_adaptive_adversaries_stay_below_the_bound(float64, name, leashed):
@@ -233,6 +234,7 @@ def test_inside_a_leash_the_learner_takes_the_hints(name):
     assert state.learner.inner.inner.hint == 9
 
 
+@pytest.mark.slow
 def test_the_ensemble_follows_switches_that_the_bets_alone_do_not():
     stream, truth = regret.switching_target(jax.random.key(0), 2**15)
     static, moving, told = (

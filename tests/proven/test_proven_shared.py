@@ -12,16 +12,20 @@ import pfmd_optax as pfmd
 from pfmd_optax import regret
 from pfmd_optax._proven import hints
 from tests import reference
-from tests.helpers import BLOCKS, NORMS, feed, offsets, varied_stream
+from tests.helpers import BLOCKS, feed, offsets, varied_stream
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 SCALES = np.array([1e-3, 1, 1, 1e3])
 
 
-@pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize(
-    ("first", "case"), [(1, "held at minus a half"), (50, "first hint lowered")]
+    ("norm", "first", "case"),
+    [
+        ("coordinate", 1, "held at minus a half"),
+        ("global", 1, "held at minus a half"),
+        ("leaf", 50, "first hint lowered"),
+    ],
 )
 def test_equals_the_pseudocode(float64, norm, first, case):
     gradients, met = varied_stream() * np.geomspace(0.1, 10, 8), set()
@@ -92,6 +96,7 @@ def shares(gradients, distance, adversary=None):
     )
 
 
+@pytest.mark.slow
 def test_adaptive_adversaries_stay_below_the_bound(float64):
     def game(key, distance):
         keys, t = jax.random.split(key, 4), jnp.arange(600)[:, None]

@@ -85,8 +85,11 @@ STATIC = {
 }
 
 
-@pytest.mark.parametrize("rho", [None, 0.0, 0.3])
-@pytest.mark.parametrize("name", STATIC)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "rho"),
+    [*((x, None) for x in STATIC), *zip(STATIC, [0.3, 0.0, 0.0, 0.3], strict=True)],
+)
 def test_static_bounds_hold(float64, name, rho):
     build, bound = STATIC[name]
     games = play_games(lambda e: build(epsilon=e, rho=rho), lambda _: {"hint": 1.0})
@@ -101,6 +104,7 @@ def test_static_bounds_hold(float64, name, rho):
     assert_within(*jax.jit(both)(*games, DISTANCES), games)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "bound", "argument"),
     [
@@ -202,6 +206,7 @@ def test_the_unconstrained_lower_bound_holds_static_back():
     )
 
 
+@pytest.mark.slow
 def test_the_unconstrained_lower_bound_does_not_hold_proven_tracking_back():
     gradients, comparators = regret.unconstrained_lower_bound(2**18)
     static, forgetting = (
@@ -226,6 +231,7 @@ def test_rounding_adds_at_most_the_spacing_in_each_round(start):
     assert (measured <= bound).all() == (start == 0)
 
 
+@pytest.mark.slow
 def test_dynamic_learners_pull_ahead_on_the_switching_stream():
     def margins(horizon):
         stream, truth = regret.switching_target(jax.random.key(0), horizon)

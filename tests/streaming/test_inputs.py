@@ -58,10 +58,11 @@ def test_one_wild_row(make, field, seed):
     assert errors[1501:1600].mean() < 0.014 and errors[1501:].mean() < 0.011
 
 
-def test_a_wild_first_row():
-    x, y = regression(ROWS)
-    x[0, 0], y[1] = 9999, 999_999
-    assert np.mean(fit(pfmd.streaming, x, y)[1][1500:] ** 2) < 0.012
+@pytest.mark.parametrize("field", [0, 1], ids=["feature", "target"])
+def test_a_wild_first_row(field):
+    stream = regression(ROWS)
+    stream[field].flat[0] = 999_999
+    assert np.mean(fit(pfmd.streaming, *stream)[1][1500:] ** 2) < 0.012
 
 
 @both
@@ -84,7 +85,8 @@ def test_sentinels_under_huber_s_loss_while_the_weights_walk():
 def test_a_feature_far_from_zero():
     z = np.random.default_rng(0).normal(size=(ROWS, 3))
     x = np.column_stack([np.ones(ROWS), 1e4 + z[:, 0], z[:, 1]])
-    assert np.mean(fit(pfmd.streaming, x, z @ [2, 1, 0.1])[1][300:1000] ** 2) < 0.011
+    errors = fit(pfmd.streaming, x, z @ [2, 1, 0.1])[1][300:1000]
+    assert np.mean(errors**2) < 1.05 * np.mean((0.1 * z[300:1000, 2]) ** 2)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -101,11 +103,13 @@ def test_a_feature_that_is_constant_at_first(seed):
 @pytest.mark.parametrize("loss", ["squared", "absolute"])
 @pytest.mark.parametrize("constant", [-100.0, 1e4])
 def test_a_constant_in_the_loss(make, loss, constant):
-    """The mixture compares losses, which the constant rounds."""
-    plain, shifted = (fit(make, *regression(ROWS), loss, x)[0] for x in (0.0, constant))
+    """At 10,000, the mixture compares losses that are rounded by a tenth of the noise."""
+    plain, shifted = (fit(make, *regression(ROWS), loss, x) for x in (0.0, constant))
     exact = (make, loss) == (pfmd.kalman, "squared")
-    np.testing.assert_allclose(shifted[-1], plain[-1], atol=0.003)
-    np.testing.assert_allclose(shifted[20:], plain[20:], atol=1e-3 if exact else 0.1)
+    np.testing.assert_allclose(shifted[0][20:], plain[0][20:], atol=1e-3 if exact else 0.1)
+    assert np.mean(shifted[1][100:] ** 2) == pytest.approx(
+        np.mean(plain[1][100:] ** 2), rel=0.05
+    )
 
 
 @both
@@ -182,11 +186,16 @@ def test_above_the_filters_limit_it_keeps_no_matrix():
     rng, size = np.random.default_rng(0), 5000
     columns, truth = rng.zipf(1.5, (6000, 3)) % size, rng.normal(size=size)
     stream = columns, truth[columns].sum(axis=1) + rng.normal(0, 0.1, 6000)
-    run = play(
-        pfmd.streaming(), jnp.zeros(size), stream, lambda w, z: (w[z[0]].sum() - z[1]) ** 2
-    )
-    assert max(x.size for x in jax.tree.leaves(run.state)) == size
-    assert run.losses[3000:].mean() < 0.1 * np.mean(stream[1] ** 2)
+
+    def run(optimizer):
+        return play(
+            optimizer, jnp.zeros(size), stream, lambda w, z: (w[z[0]].sum() - z[1]) ** 2
+        )
+
+    ours, rates = run(pfmd.streaming()), jnp.geomspace(0.03, 3, 5)
+    swept = jax.vmap(lambda rate: run(optax.adagrad(rate, 0.0)).losses.mean())(rates)
+    assert max(x.size for x in jax.tree.leaves(ours.state)) == size
+    assert ours.losses.mean() < 1.3 * swept.min()
 
 
 def one_step(w, state, batch):

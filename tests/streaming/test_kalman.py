@@ -109,6 +109,7 @@ def test_each_filter_of_streaming_equals_the_textbook(size, float64):
     np.testing.assert_allclose(diffuse, fit[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_in_float32_on_an_accelerator_s_path():
     drift = 1e-3
     with accelerator():
@@ -118,12 +119,14 @@ def test_in_float32_on_an_accelerator_s_path():
     )
 
 
+@pytest.mark.slow
 def test_many_weights_take_their_drift_in_batches(float64):
     run, x, y = idle_run(0.01, 40, float)
     expected = textbook(x, y, 0.01, every=3)[1]
     np.testing.assert_allclose(covariance_of(run.state), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_drift_that_waits_still_lets_it_follow():
     """The level is a random walk, and 63 features are noise that it can ignore."""
     rng = np.random.default_rng(0)
@@ -139,6 +142,7 @@ def regression(rows, features, outputs=(), noise=0.1):
     return np.float32(x), np.float32(y + rng.normal(0, noise, y.shape))
 
 
+@pytest.mark.slow
 def test_no_feature_s_scale_matters():
     drift = 1e-4
     (x, y), scales = regression([2000], 6), np.float32(2.0 ** np.arange(-10, 11, 4))
@@ -147,6 +151,7 @@ def test_no_feature_s_scale_matters():
     assert 2 * raw.losses[1000:].mean() < 1.3 * 0.1**2
 
 
+@pytest.mark.slow
 def test_a_feature_that_appears_late():
     x, y = regression([3000], 3)
     late = np.float32(np.arange(3000) >= 2000) * np.sin(np.arange(3000, dtype="f"))
@@ -156,6 +161,7 @@ def test_a_feature_that_appears_late():
     assert 2 * run.losses[2050:].mean() < 1.2 * 0.1**2
 
 
+@pytest.mark.slow
 def test_features_that_are_exactly_collinear_in_a_long_run():
     rng = np.random.default_rng(0)
     x = np.float32(
@@ -165,6 +171,7 @@ def test_features_that_are_exactly_collinear_in_a_long_run():
     np.testing.assert_allclose(x[:20] @ run.params, x[:20] @ [1, 2, 3, 4], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_weight_that_was_learned_from_a_tiny_value_is_taken_back():
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(20, 300, 2)))
@@ -180,6 +187,7 @@ def test_a_weight_that_was_learned_from_a_tiny_value_is_taken_back():
     assert sizes[:, 1].min() > 1000 and np.median(sizes[:, 30]) < 2
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_take_back_a_weight_that_is_known():
     x, y = regression([1000], 1)
     x[500], y[500] = 1e4 * x[500], 1e4 * x[500] @ np.linalg.lstsq(x, y)[0]
@@ -187,6 +195,7 @@ def test_an_outlier_does_not_take_back_a_weight_that_is_known():
     assert 2 * run.losses[501:].mean() < 1.2 * 0.1**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "optimum"),
     [(jnp.abs, 0.0), (lambda r: jnp.maximum(0.1 * r, -0.9 * r), 1.28)],
@@ -198,6 +207,7 @@ def test_losses_with_a_kink(loss, optimum):
     assert run.params == pytest.approx(5 + optimum, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_nearly_exact_prediction_does_not_stall_it():
     """With the absolute loss, j grows as the residual vanishes. The level moves later."""
     draws = np.random.default_rng(0).normal(np.repeat([1, 6], 300)).astype("f")
@@ -211,6 +221,7 @@ def test_a_nearly_exact_prediction_does_not_stall_it():
     assert run.losses[400:].mean() < 1  # The noise alone has 0.8.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_loss_that_it_cannot_use_is_skipped_and_counted(bad):
     x, y = regression([20], 3)

@@ -48,6 +48,7 @@ GRIDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
 def test_it_equals_its_members_beside_another_learner(float64, name):
     make, values, each = GRIDS[name]

@@ -18,6 +18,7 @@ def test_add_plays_the_sum(float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("projection", "norm"),
     [

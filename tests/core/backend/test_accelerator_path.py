@@ -95,15 +95,23 @@ BY_BLOCK = {
 BOUNDED = ["dynamic", "hinted", "nested", "centered_mirror_descent"]
 
 
+@functools.cache
+def unfolded(name):
+    make = BY_BLOCK.get(name, functools.partial(build, name))
+    return jax.jit(lambda scale, gradients: play(make(4 * scale), gradients))
+
+
 @pytest.mark.parametrize("name", [*BY_BLOCK, *BOUNDED])
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_extreme_constants_are_not_folded_out_of_range(name, scale):
+    """The run whose scale is traced has no such constants."""
     gradients, optimizer = (
         np.float32(scale) * rough(),
-        BY_BLOCK[name](4 * scale) if name in BY_BLOCK else build(name, 4 * scale),
+        BY_BLOCK.get(name, functools.partial(build, name)),
     )
-    runs = on_both_paths(functools.partial(play, optimizer), gradients)
-    assert_same_run(*(run(gradients) for run in runs))
+    with accelerator():
+        run = compiled(functools.partial(play, optimizer(4 * scale)), gradients)
+    assert_same_run(run(gradients), unfolded(name)(np.float32(scale), gradients))
 
 
 @pytest.mark.parametrize("name", ["scale_free", "dynamic", "tuned"])
@@ -204,7 +212,7 @@ def assert_ignores_subnormals(optimizer, gradients, hints=None):
 
     hints = [None] * len(gradients) if hints is None else np.float32(hints)
     first, runs = (PARAMS, optimizer.init(PARAMS)), []
-    for build_step in (with_subnormals, compiled):
+    for build_step in (with_subnormals, lambda step, *_: jax.jit(step)):
         train, run, path = build_step(one, *first, gradients[0], hints[0]), first, []
         for inputs in zip(gradients, hints, strict=True):
             run = train(*run, *inputs)
