@@ -23,9 +23,7 @@ from pfmd_optax._streaming.mixture import Mixture, MixtureState, mean
 from pfmd_optax._streaming.reading import Reading, ReadingState
 
 _DRIFTS = 1e-5, 1e-3, 1e-2, 0.1, 1.0, 10.0
-_MOST_DIFFUSE = (
-    128  # Above so many weights, the diffuse filter would take most of the time.
-)
+_MOST_DIFFUSE = 128  # With more weights, the diffuse filter would take most of the time.
 _STEADY_PRIOR = 0.3  # Of the filter with no drift.
 _FILTER_PRIOR = 0.01  # The others take bolder steps, so they must earn their weight.
 _ADAPTIVE_PRIOR = 1.0
