@@ -24,6 +24,7 @@ from pfmd_optax._streaming.reading import Reading, ReadingState
 
 _DRIFTS = 1e-5, 1e-3, 1e-2, 0.1, 1.0, 10.0
 _MOST_DIFFUSE = 128  # With more weights, the diffuse filter would take most of the time.
+_SPARSE_RATES = 0.03, 0.3  # Of AdaGrad, which learns from a rare feature at once.
 _STEADY_PRIOR = 0.3  # Of the filter with no drift.
 _FILTER_PRIOR = 0.01  # The others take bolder steps, so they must earn their weight.
 _ADAPTIVE_PRIOR = 1.0
@@ -78,7 +79,9 @@ def _of_size(size: int) -> Reading:
         as_learner("member", x()) for x in (proven, adaptive, tracking)
     )
     if size > MOST_WEIGHTS:
-        return Reading(Mixture((bets, convex, drifting), (1.0, 1.0, 1.0), Blocks()))
+        sparse = [as_learner("member", optax.adagrad(x, 0.0, 1e-30)) for x in _SPARSE_RATES]
+        linear = bets, convex, drifting, *sparse
+        return Reading(Mixture(linear, (1.0,) * len(linear), Blocks()))
     filters = Filters(
         (Dense((0.0, *_DRIFTS)), Diffuse())
         if size <= _MOST_DIFFUSE
@@ -128,7 +131,7 @@ def streaming() -> optax.GradientTransformationExtraArgs:
     - Up to 1,024: `proven`, `adaptive`, filters like `kalman` with drifts from 0 to 10, and
       the mean of all those plus a correction that `proven` learns. Up to 128, one more
       filter has next to no prior.
-    - Above that: `proven`, `adaptive` and `tracking`, which need no matrix.
+    - Above that: `proven`, `adaptive`, `tracking` and AdaGrad at two rates, with no matrix.
 
     Its regret is at most that of `proven` plus `diagnostics(state).regret_bound`. That term
     is computed from the run, and is not small in advance.
