@@ -223,3 +223,22 @@ def proven_tracking(gradients, met, epsilon):
             growth = math.expm1((t + 1) ** (-j / 8) / (2 * next_h) * size)
             w = w + epsilon / (50 * math.sqrt(t + 1)) * growth * theta / norm(theta)
         yield w
+
+
+def kt(gradients, met, lipschitz, epsilon=1.0):
+    w, total, wealth = 0 * gradients[0], 0 * gradients[0], epsilon
+    for t, g in enumerate(gradients, 1):
+        g = clip(g, lipschitz, met) / lipschitz
+        total, wealth = total + g, wealth - g @ w
+        w = -total / (t + 1) * wealth
+        yield w
+
+
+def freegrad(gradients, met, lipschitz, epsilon=1.0):
+    h, total, v = lipschitz, 0 * gradients[0], lipschitz**2
+    for g in gradients:
+        g = clip(g, h, met)
+        total, v = total + g, v + norm(g) ** 2
+        size = norm(total)
+        factor = (2 * v + h * size) * h**2 / (2 * (v + h * size) ** 2 * math.sqrt(v))
+        yield -epsilon * total * factor * math.exp(size**2 / (2 * v + 2 * h * size))

@@ -9,13 +9,21 @@ from pfmd_optax.regret._bounds import (
     scale_free_bound,
     static_bound,
 )
-from pfmd_optax.regret._play import Run, dynamic_regret, path_length, play, static_regret
+from pfmd_optax.regret._hindsight import best_in_hindsight
+from pfmd_optax.regret._measures import (
+    dynamic_regret,
+    interval_regret,
+    path_length,
+    static_regret,
+)
+from pfmd_optax.regret._play import Run, play
 from pfmd_optax.regret._plot import plot
 from pfmd_optax.regret._proven import (
     proven_bound,
     proven_shared_bound,
     proven_tracking_bound,
 )
+from pfmd_optax.regret._rivals import freegrad, kt
 from pfmd_optax.regret._streams import (
     absolute_loss,
     constrained_lower_bound,
@@ -27,11 +35,15 @@ __all__ = [
     "Run",
     "absolute_loss",
     "ader_bound",
+    "best_in_hindsight",
     "constrained_lower_bound",
     "dynamic_bound",
     "dynamic_fixed_bound",
     "dynamic_regret",
+    "freegrad",
     "hinted_bound",
+    "interval_regret",
+    "kt",
     "optimistic_bound",
     "path_length",
     "play",

@@ -12,7 +12,8 @@ from pfmd_optax._core import checks
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
 from pfmd_optax._paper import dynamic, scale_free, static
-from pfmd_optax.regret._play import norm, path_length
+from pfmd_optax.regret._measures import by_round, path_length
+from pfmd_optax.regret._play import norm
 
 
 def _checked(epsilon: Number, rho: Number | None, k: Number) -> tuple[Number, ...]:
@@ -27,7 +28,8 @@ def _require_horizon(horizon: int, rounds: int) -> None:
 
 def _squares(norms: ArrayLike, lipschitz: Number) -> jax.Array:
     """Σ‖g‖²/G² after each round."""
-    return jnp.cumsum((jnp.asarray(norms) / checks.positive("lipschitz", lipschitz)) ** 2)
+    norms = by_round("gradient_norms", norms)
+    return jnp.cumsum((norms / checks.positive("lipschitz", lipschitz)) ** 2)
 
 
 def log_ratio(x: ArrayLike, alpha: jax.Array) -> jax.Array:
@@ -96,7 +98,7 @@ def hinted_bound(
 ) -> jax.Array:
     """The bound of `hinted`. `hints[t]` is the hint that bounds gradient t itself."""
     epsilon, rho, k = _checked(epsilon, rho, k)
-    norms = jnp.asarray(gradient_norms)
+    norms = by_round("gradient_norms", gradient_norms)
     hints = jax.lax.cummax(jnp.broadcast_to(hints, norms.shape) * 1.0)
     ratios = divide(norms, hints) ** 2
 
@@ -126,7 +128,7 @@ def scale_free_bound(
     k: Number = 3.0,
 ) -> jax.Array:
     """The bound of `scale_free`, derived in docs/proofs.md."""
-    norms = jnp.asarray(gradient_norms) * 1.0
+    norms = by_round("gradient_norms", gradient_norms)
     largest = jax.lax.cummax(norms)
     hints = previous(largest)
     inner = hinted_bound(
@@ -177,8 +179,8 @@ def dynamic_bound(
     epsilon: Number = 1.0,
 ) -> jax.Array:
     """The bound of `dynamic`, for comparators stacked over the rounds."""
-    epsilon, rounds = checks.positive("epsilon", epsilon), jnp.size(gradient_norms)
-    _require_horizon(horizon, rounds)
+    epsilon = checks.positive("epsilon", epsilon)
+    _require_horizon(horizon, len(by_round("gradient_norms", gradient_norms)))
     share = epsilon / len(dynamic.step_sizes(int(horizon)))
     travel, weighted = _moving(gradient_norms, comparators, lipschitz, share)
     balanced = 6 * jnp.sqrt(2 * travel) * jnp.sqrt(weighted)

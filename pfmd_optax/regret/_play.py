@@ -1,4 +1,4 @@
-"""Running an optimizer on a stream, and measuring its regret."""
+"""Running an optimizer on a stream."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from pfmd_optax._streaming.reading import ReadingState
 Loss = Callable[[Tree, Any], jax.Array]
 
 
-def _linear(params: Tree, gradient: Tree) -> jax.Array:
+def linear(params: Tree, gradient: Tree) -> jax.Array:
     return Blocks().dot(gradient, params)
 
 
@@ -38,6 +38,7 @@ class Run:
         observed: What `observe` gave in each round, stacked.
         stream: The stream, as the adversary played it if there was one.
         loss: The loss function.
+        adversary_state: The adversary's state after the last round, if it has one.
     """
 
     params: Tree
@@ -47,6 +48,7 @@ class Run:
     observed: Any
     stream: Any
     loss: Loss = dataclasses.field(metadata={"static": True})
+    adversary_state: Any = None
 
 
 def play(
@@ -55,7 +57,8 @@ def play(
     stream: Any,
     loss: Loss | None = None,
     *,
-    adversary: Callable[[Tree, Any], Any] | None = None,
+    adversary: Callable[..., Any] | None = None,
+    adversary_state: Any = None,
     extra: Callable[[Any], Mapping[str, Any]] | None = None,
     observe: Callable[[Tree, optax.OptState], Any] | None = None,
 ) -> Run:
@@ -72,6 +75,8 @@ def play(
         loss: `(params, item) -> loss`. By default the item is a gradient g, and the
             loss is ⟨g, params⟩.
         adversary: `(params, item) -> item`, to choose the item after seeing the iterate.
+        adversary_state: The first state of an adversary that has one. It is then
+            `(params, item, state) -> (item, state)`.
         extra: `item -> dict` of extra arguments for `update`, such as `hint`.
         observe: `(params, state) -> anything` to record before each update.
 
@@ -80,49 +85,35 @@ def play(
         >>> print(run.losses, pfmd.regret.static_regret(run, -2.0))
         [ 0. -1. -2.] [2. 3. 3.]
     """
+    if adversary is None and adversary_state is not None:
+        raise ValueError("`adversary_state` needs an `adversary`.")
     if isinstance(optimizer, optax.MultiSteps):  # Optax would drop its extra arguments.
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     learner = optax.with_extra_args_support(optimizer)
 
-    def round_(carry: tuple[Tree, Any], item: Any) -> tuple[tuple[Tree, Any], Any]:
-        params, state = carry
-        item = item if adversary is None else adversary(params, item)
+    def round_(carry: tuple[Tree, Any, Any], item: Any) -> tuple[Any, Any]:
+        params, state, memory = carry
+        if adversary is not None and adversary_state is not None:
+            item, memory = adversary(params, item, memory)
+        elif adversary is not None:
+            item = adversary(params, item)
         if loss is None:
-            value, gradient = _linear(params, item), optax.tree.cast_like(item, params)
+            value, gradient = linear(params, item), optax.tree.cast_like(item, params)
         else:
             value, gradient = jax.value_and_grad(loss)(params, item)
             gradient = optax.tree.conj(gradient)
         observed = None if observe is None else observe(params, state)
         arguments = {} if extra is None else dict(extra(item))
         if any(trees.find(state, ReadingState)):  # It would change the steps of others.
-            arguments.setdefault("value_fn", lambda p: (loss or _linear)(p, item))
+            arguments.setdefault("value_fn", lambda p: (loss or linear)(p, item))
         updates, state = learner.update(gradient, state, params, **arguments)
         kept = value, norm(gradient), observed, None if adversary is None else item
-        return (optax.apply_updates(params, updates), state), kept
+        return (optax.apply_updates(params, updates), state, memory), kept
 
     params = jax.tree.map(jnp.asarray, params)
-    last, (*kept, chosen) = jax.lax.scan(round_, (params, learner.init(params)), stream)
+    first = params, learner.init(params), adversary_state
+    (params, state, memory), (losses, norms, observed, chosen) = jax.lax.scan(
+        round_, first, stream
+    )
     played = stream if adversary is None else chosen
-    return Run(last[0], last[1], kept[0], kept[1], kept[2], played, loss or _linear)
-
-
-def static_regret(run: Run, comparator: Tree) -> jax.Array:
-    """The regret against fixed parameters, after each round."""
-    theirs = jax.vmap(lambda item: run.loss(comparator, item))(run.stream)
-    return jnp.cumsum(run.losses - theirs)
-
-
-def dynamic_regret(run: Run, comparators: Tree) -> jax.Array:
-    """The regret against parameters stacked over the rounds, after each round."""
-    return jnp.cumsum(run.losses - jax.vmap(run.loss)(comparators, run.stream))
-
-
-def path_length(comparators: Tree) -> jax.Array:
-    """Σ ‖u_s − u_{s−1}‖ of parameters stacked over the rounds, after each round.
-
-    Examples:
-        >>> print(pfmd.regret.path_length(jnp.array([1.0, 3.0, 2.0])))
-        [0. 2. 3.]
-    """
-    moves = jax.tree.map(lambda u: jnp.diff(u, axis=0, prepend=u[:1]), comparators)
-    return jnp.cumsum(jax.vmap(norm)(moves))
+    return Run(params, state, losses, norms, observed, played, loss or linear, memory)

@@ -14,7 +14,8 @@ from pfmd_optax._core.checks import Number
 from pfmd_optax._core.numerics import Tree, divide
 from pfmd_optax._proven import betting, forgetting, hints, multiplier, proven
 from pfmd_optax.regret._bounds import leashed, log_ratio, previous
-from pfmd_optax.regret._play import norm, path_length
+from pfmd_optax.regret._measures import by_round, path_length
+from pfmd_optax.regret._play import norm
 
 
 class _Hints(NamedTuple):
@@ -68,7 +69,7 @@ def _unclipped(
 ) -> jax.Array:
     if iterate_norms is None:
         return leashed(inner, norms, distance)
-    farthest = jax.lax.cummax(jnp.asarray(iterate_norms) * 1.0)
+    farthest = jax.lax.cummax(by_round("iterate_norms", iterate_norms))
     return inner + jnp.cumsum(jnp.maximum(norms - h.this, 0)) * (distance + farthest)
 
 
@@ -92,7 +93,7 @@ def proven_bound(
         >>> print(pfmd.regret.proven_bound(jnp.ones(2), 0.0, jnp.zeros(2), epsilon=0.5))
         [0.5 0.5]
     """
-    norms = jnp.asarray(gradient_norms) * 1.0
+    norms = by_round("gradient_norms", gradient_norms)
     h = _hints(norms, iterate_norms is None)
     inner = _betting(norms, h, distance, checks.positive("epsilon", epsilon))
     return _unclipped(inner, norms, h, distance, iterate_norms)
@@ -124,6 +125,7 @@ def proven_shared_bound(
         [1.5 1.5]
     """
     norms, epsilon = jnp.asarray(gradient_norms) * 1.0, checks.positive("epsilon", epsilon)
+    sizes = jnp.abs(by_round("linear_losses", linear_losses))
     if norms.ndim != 2 or jnp.shape(iterate_norms) != norms.shape:
         raise ValueError(
             "`gradient_norms` and `iterate_norms` must both have shape (rounds, blocks), "
@@ -139,7 +141,6 @@ def proven_shared_bound(
 
     distances = jnp.broadcast_to(distances, norms.shape[1:])
     blocks = jax.vmap(block)(norms.T, own, distances, jnp.asarray(iterate_norms).T)
-    sizes = jnp.abs(jnp.asarray(linear_losses) * 1.0)
     largest = jax.lax.cummax(sizes)
     log = jnp.log(jnp.where(largest > 0, 2 * largest, 1)) - _hints(sizes).log_first
     return blocks.sum(axis=0) + largest * (2 * multiplier.EPSILON + log)
@@ -156,7 +157,8 @@ def proven_tracking_bound(
 
     The other arguments are those of `proven_bound`.
     """
-    norms, epsilon = jnp.asarray(gradient_norms) * 1.0, checks.positive("epsilon", epsilon)
+    norms = by_round("gradient_norms", gradient_norms)
+    epsilon = checks.positive("epsilon", epsilon)
     h, t = _hints(norms, iterate_norms is None), jnp.cumsum(jnp.ones_like(norms))
     path = path_length(comparators)
     c = forgetting.step_size(t, jnp.array(forgetting.DECAYS)[:, None])

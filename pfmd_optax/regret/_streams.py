@@ -49,7 +49,9 @@ def unconstrained_lower_bound(
 def absolute_loss(params: jax.Array, item: tuple[jax.Array, jax.Array]) -> jax.Array:
     """|⟨x, params⟩ − y| for an item (x, y): the loss of `switching_target`."""
     features, target = item
-    return jnp.abs(jnp.sum(features * params) - target)
+    # As a sum of products, JAX 0.10.2 can miscompile this on a CPU under nested vmaps.
+    prediction = jnp.vdot(*jnp.broadcast_arrays(features, params), precision="highest")
+    return jnp.abs(prediction - target)
 
 
 def switching_target(

@@ -65,6 +65,24 @@ def errors(run):
     return jnp.linalg.norm(jnp.diff(run.stream[0], axis=0, prepend=0.0), axis=1)
 
 
+def kt_bound(run, distance, epsilon, rho):
+    t = jnp.arange(1, ROUNDS + 1)
+    return epsilon + distance * jnp.sqrt(t * jnp.log1p(24 * (t * distance / epsilon) ** 2))
+
+
+def freegrad_bound(run, distance, epsilon, rho):
+    v, x = 1 + jnp.cumsum(run.gradient_norms**2), distance / epsilon
+    logs = jnp.log(jnp.maximum(jnp.stack([2 * x * v, 4 * x * v**0.5]), 1))
+    return epsilon + distance * jnp.maximum(2 * jnp.sqrt(v * logs[0]), 4 * logs[1])
+
+
+RIVALS = {
+    "kt": (lambda epsilon, rho: regret.kt(1.0, epsilon=epsilon), kt_bound),
+    "freegrad": (
+        lambda epsilon, rho: regret.freegrad(1.0, epsilon=epsilon),
+        freegrad_bound,
+    ),
+}
 STATIC = {
     "static": (
         lambda **kw: pfmd.static(1.0, **kw),
@@ -88,10 +106,13 @@ STATIC = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rho"),
-    [*((x, None) for x in STATIC), *zip(STATIC, [0.3, 0.0, 0.0, 0.3], strict=True)],
+    [
+        *((x, None) for x in STATIC | RIVALS),
+        *zip(STATIC, [0.3, 0.0, 0.0, 0.3], strict=True),
+    ],
 )
 def test_static_bounds_hold(float64, name, rho):
-    build, bound = STATIC[name]
+    build, bound = (STATIC | RIVALS)[name]
     games = play_games(lambda e: build(epsilon=e, rho=rho), lambda _: {"hint": 1.0})
 
     def compare(run, epsilon, distance):
