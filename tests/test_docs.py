@@ -1,4 +1,3 @@
-import json
 import re
 
 import pytest
@@ -9,26 +8,27 @@ from tests.manual import PAGES, ROOT
 
 # The page on other libraries runs with them, in tests/clients.
 TODAY = {k: v for k, v in manual.todays_code().items() if k != "clients.md"}
-RELEASED = json.loads(manual.RELEASED_CODE.read_text("utf-8"))
-# A block of the last release is left out if it holds one of these. CHANGELOG.md names each.
-CHANGED = []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", TODAY)
+@pytest.mark.parametrize("page", [x for x in TODAY if x != "README.md"])
 def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     manual.run(page, TODAY[page])
 
 
+@pytest.mark.slow
+def test_the_readme_s_learners_beat_their_baselines():
+    for ax in manual.run("README.md", TODAY["README.md"])["figure"].axes:
+        ours, sgd, still = (line.get_ydata()[-1] for line in ax.lines)
+        assert ours < sgd < still / 10
+
+
 def test_the_last_release_s_code_blocks_still_run(tmp_path, monkeypatch):
-    """A page that still begins with all its old blocks has been run by the test above."""
     monkeypatch.chdir(tmp_path)
-    assert all(x in (ROOT / "CHANGELOG.md").read_text("utf-8") for x in CHANGED)
-    for page, blocks in RELEASED.items():
-        kept = [block for block in blocks if not any(x in block for x in CHANGED)]
-        if manual.todays_code().get(page, [])[: len(kept)] != kept:
-            manual.run(page, kept)
+    for page, blocks in manual.released_code().items():
+        if page != "clients.md":
+            manual.run(page, blocks)
 
 
 def test_links_lead_somewhere():

@@ -26,6 +26,7 @@ from tests.problems import tuned_adam
 def test_the_manual_s_snippets(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     manual.run("clients.md", manual.todays_code()["clients.md"])
+    manual.run("clients.md", manual.released_code().get("clients.md", []))
 
 
 @pytest.mark.parametrize("seed", range(2))
