@@ -20,20 +20,35 @@ _NO_MATRIX = (
 )
 
 
-def _of_filters(state: FilterState) -> tuple[jax.Array, jax.Array]:
-    """Each filter's covariance, and which of its weights it knows anything about."""
-    found = {
-        name: x if name == "dense" else jnp.matmul(x.mT, x, precision="highest")
-        for name, x in state.matrices.items()
-    }
+def _limited(rows: jax.Array) -> jax.Array:
+    """What shortens rows that are too long. An independent feature's row has length 1.
+
+    Collinear features leave a direction next to unknown. Beyond this variance, its rounding
+    would swamp the variance of every prediction.
+    """
+    squares = jnp.sum(rows**2, axis=-1, keepdims=True)
+    most = 0.1 / jnp.finfo(rows.dtype).eps
+    return jnp.sqrt(most / jnp.maximum(squares, most))
+
+
+def _of_filters(state: FilterState, apart: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each filter's covariance about a point so far from its own, and what it has seen."""
+    errors, age = state.errors, 1 + state.rounds.astype(apart.dtype)
+
+    def squared(factor: jax.Array) -> jax.Array:
+        factor *= _limited(jnp.sqrt(age) * factor)
+        return jnp.matmul(factor.mT, factor, precision="highest")
+
+    found = {k: x if k == "dense" else squared(x) for k, x in state.matrices.items()}
     matrices = jnp.concatenate(
         [found[x] for x in ("root", "dense", "diffuse") if x in found]
     )
     # With no drift, the rounds' rising weights make P 3/2 of the error's covariance.
-    errors, t = state.errors, state.rounds.astype(matrices.dtype)
     noise = divide(errors.squares, errors.rows) * (2 + errors.drifting) / 3
-    deviations = divide(jnp.sqrt(noise * (t + 1))[:, None], unit_of(state.scale))
-    return matrices * deviations[:, None] * deviations[..., None], deviations > 0
+    usual = divide(jnp.sqrt(noise)[:, None], unit_of(state.scale))
+    apart *= _limited(divide(apart, usual))
+    own = age * matrices * usual[:, None] * usual[..., None]
+    return own + apart[:, None] * apart[..., None], usual > 0
 
 
 def _covariance(state: FilterState | MixtureState) -> jax.Array:
@@ -43,8 +58,8 @@ def _covariance(state: FilterState | MixtureState) -> jax.Array:
         (filters, weights), offset = streaming.filters_of(state), state.offset
     points = jax.vmap(flat.ravel, axis_size=len(weights))(filters.offsets)
     played = flat.ravel(offset)
-    (matrices, is_known), apart = _of_filters(filters), points - played
-    found = mean(weights, matrices + apart[:, None] * apart[..., None])
+    matrices, is_known = _of_filters(filters, points - played)
+    found = mean(weights, matrices)
     unknown = mean(weights, 1.0 * ~is_known)
     largest = jnp.max(jnp.diag(found) + played**2, initial=1)
     return (found + found.T) / 2 + jnp.diag(_UNKNOWN * largest * unknown)
@@ -57,7 +72,8 @@ def covariance(state: optax.OptState) -> jax.Array:
     `jax.flatten_util.ravel_pytree(params)`. A complex leaf has its real parts, and then its
     imaginary ones. So a prediction x @ w has the variance x @ covariance @ x, to which the
     noise of the next target adds. A weight whose feature has not been seen has a huge
-    variance, as all have while every residual has been zero.
+    variance, as all have while every residual has been zero. In float32, that of collinear
+    features stops at about a million times what independent ones would have.
 
     It is an estimate, and has no guarantee. It takes the noise for the same in all rows and
     targets, and learns its size from the residuals. `streaming` weighs its filters by their

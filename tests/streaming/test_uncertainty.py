@@ -93,3 +93,25 @@ def test_intervals_cover(size):
         found, errors = each(kind, x[kind] * units, y[kind])
         covered = np.mean(abs(found - weights[kind, :, -1] / units) < 1.96 * errors)
         assert least < covered < 0.99
+
+
+@pytest.mark.slow
+def test_collinear_features_do_not_swamp_the_variance_of_a_prediction():
+    """The last two are sums of others, as a file with six digits would hold them."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 4))
+    x = np.float32(np.hstack([x, (x @ rng.normal(size=(4, 2))).round(6)]))
+    stream = x, x[:, 0] + rng.normal(size=300)
+    run = play(
+        pfmd.streaming(),
+        jnp.zeros(6),
+        stream,
+        squared,
+        observe=lambda _, s: pfmd.covariance(s),
+    )
+    found = np.einsum("ti,tij,tj->t", x, run.observed, x)
+    free = np.float64(x[:, :4])
+    exact = [
+        z @ np.linalg.solve(free[:t].T @ free[:t], z) for t, z in enumerate(free[50:], 50)
+    ]
+    assert np.min(found[50:] / exact) > 0.5 and np.median(found[50:] / exact) < 2
