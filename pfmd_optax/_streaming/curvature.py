@@ -5,7 +5,6 @@ with its residual r. The rest comes from a kink or from a linear term. It makes 
 observation, whose residual is √(2e), where the *excess* e is the loss above its least.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ Loss = Callable[[jax.Array], jax.Array]
 _ROUNDINGS = 16  # A direction with less of its curvature left than this has none.
 _UNEXPLAINED = 1e-4  # A smaller rest is rounding.
 _FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
+_MOST_HIDDEN = 100  # A linear term multiplies the excess by at most this.
 _WINDOW = 10  # The rounds in the recent excess.
 
 
@@ -158,6 +158,16 @@ def _at_the_kink(
     return jnp.where((excess > 0) & (excess < jnp.inf), excess, reach / 2)
 
 
+def _with_linear_term(excess: jax.Array, hessian: Rows, spread: jax.Array) -> jax.Array:
+    """The excess at which the rest adds no more curvature than the Hessian has.
+
+    A term that a chain added, such as the other batches of `MultiSteps`, is in the gradient
+    and not in the value. It would look like a sharp kink, and stall the filters.
+    """
+    rest, sizes = (jnp.sum(divide(x, spread) ** 2) for x in (hessian.rest, hessian.sizes))
+    return jnp.clip(divide(rest, sizes) / 2, excess, _MOST_HIDDEN * excess)
+
+
 def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each feature's size in the mean curvature over a move, and that curvature along it.
 
@@ -187,16 +197,25 @@ def _weighed(history: History, excess: jax.Array) -> tuple[History, jax.Array]:
 
 
 def of_loss(
-    history: History, loss: Loss, point: jax.Array, zero: jax.Array
+    history: History, loss: Loss, point: jax.Array, zero: jax.Array, is_changed: jax.Array
 ) -> tuple[History, Curvature]:
-    """From a loss of offsets. `point` is played, and `zero` has parameters of zero."""
+    """From a loss of offsets. `point` is played, and `zero` has parameters of zero.
+
+    `is_changed` says whether a chain has added a linear term.
+    """
     value, g = jax.value_and_grad(loss)(point)
     history, hessian = (
         _seen(history, value, g),
         _factored(jax.jacrev(jax.grad(loss))(point), g),
     )
-    at_the_kink = functools.partial(_at_the_kink, loss, point, value, g, history)
-    excess = backend.when(hessian.rest.any(), lambda _: at_the_kink(), hessian.excess)
+
+    def with_rest(_: jax.Array) -> jax.Array:
+        found = _at_the_kink(loss, point, value, g, history)
+        return jnp.where(
+            is_changed, _with_linear_term(found, hessian, history.spread), found
+        )
+
+    excess = backend.when(hessian.rest.any(), with_rest, hessian.excess)
     at_zero, other = jax.value_and_grad(loss)(zero)
     least, bend = _secant(g, other, point - zero)
 

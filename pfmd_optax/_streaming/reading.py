@@ -82,6 +82,7 @@ class Reading(PassThrough):
                     lambda x: loss(optax.tree.add(start, unravel(x))),
                     flat.ravel(offset),
                     -flat.ravel(zero),
+                    flat.ravel(loss.added).any(),
                 )
                 state = state._replace(history=history)
         state, report = self.inner_step(gradient, context._replace(curvature=found), state)
