@@ -64,8 +64,8 @@ def test_it_fails_on_a_fault_of_the_other_path(
 def off_by_a_tenth(function):
     """On the accelerators' path only."""
 
-    def faulty(*arguments):
-        found = function(*arguments)
+    def faulty(*arguments, **options):
+        found = function(*arguments, **options)
         return backend.by_platform(lambda: found, lambda: optax.tree.scale(1.1, found))
 
     return faulty

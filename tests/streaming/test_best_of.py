@@ -35,7 +35,7 @@ def potential(prior, totals, gap):
 
 def test_it_equals_the_rule_of_the_proof(float64):
     """One target is wild."""
-    rates, prior = np.array([0.3, 0.01, 0.1]), np.array([3, 1, 1]) / 5
+    rates, prior = np.array([0.3, 0.05, 0.1]), np.array([3, 1, 1]) / 5
     points, played, targets = np.zeros((3, 3)), np.zeros(3), np.float64(Y)
     totals, gap, bound, history = np.zeros(3), 0.0, 0.0, []
     targets[100], level, largest, shares, is_capped = 300, 0.0, 0.0, [], False
