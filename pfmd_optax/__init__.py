@@ -35,7 +35,7 @@ from pfmd_optax._wrappers.constrain import constrain
 from pfmd_optax._wrappers.grid import grid
 from pfmd_optax._wrappers.incremental import incremental
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Diagnostics",
