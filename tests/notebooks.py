@@ -1,5 +1,7 @@
 """Runs the notebooks. `python -m tests.notebooks [names]` saves them with new outputs."""
 
+import base64
+import io
 import os
 import pathlib
 import sys
@@ -8,6 +10,7 @@ from unittest import mock
 
 import nbclient
 import nbformat
+from PIL import Image
 
 FOLDER = pathlib.Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
@@ -32,6 +35,17 @@ def has_every_figure(notebook):
     )
 
 
+def use_palettes(cell):
+    """With 256 colours, a plot has a third of the size."""
+    for data in (x.data for x in cell.outputs if "image/png" in x.get("data", {})):
+        image, file = (
+            Image.open(io.BytesIO(base64.b64decode(data["image/png"]))),
+            io.BytesIO(),
+        )
+        image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(file, "png")
+        data["image/png"] = base64.b64encode(file.getvalue()).decode()
+
+
 def refresh(path):
     """Drops progress bars and warnings, which hold this machine's timings and paths."""
     notebook = read(path)
@@ -39,6 +53,7 @@ def refresh(path):
     for cell in execute(notebook).cells:
         if cell.cell_type == "code":
             cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
+            use_palettes(cell)
     notebook.metadata = metadata
     nbformat.write(notebook, path)
 
