@@ -21,6 +21,7 @@ Loss = Callable[[jax.Array], jax.Array]
 _ROUNDINGS = 16  # A direction with less of its curvature left than this has none.
 _UNEXPLAINED = 1e-4  # A smaller rest is rounding.
 _FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
+_FLAT = 0.1  # The logistic loss has this share of its mean curvature at a margin of 4.5.
 _MOST_HIDDEN = 100  # A linear term multiplies the excess by at most this.
 _WINDOW = 10  # The rounds in the recent excess.
 
@@ -75,6 +76,8 @@ class Curvature(NamedTuple):
         weight: The round's weight, below 1 for an outlier.
         has_overshot: Whether an early step went up a wall, as of an exponential loss. The
             curvature there would outweigh all that comes later, so its weight is 0.
+        has_flattened: Whether the Hessian is far below the mean curvature on the way from
+            zero, as on a confident prediction of a classifier.
     """
 
     loss: Loss | None
@@ -84,6 +87,7 @@ class Curvature(NamedTuple):
     least_scale: jax.Array
     weight: jax.Array
     has_overshot: ArrayLike = False
+    has_flattened: ArrayLike = False
 
 
 def begin(size: int, dtype: Any) -> History:
@@ -168,16 +172,16 @@ def _with_linear_term(excess: jax.Array, hessian: Rows, spread: jax.Array) -> ja
     return jnp.clip(divide(rest, sizes) / 2, excess, _MOST_HIDDEN * excess)
 
 
-def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each feature's size in the mean curvature over a move, and that curvature along it.
+def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, ...]:
+    """Each feature's size in the mean curvature over a move, and that curvature's range.
 
     On a confident prediction the Hessian is tiny however large a feature is. A rare feature
     that took its scale from there would get an enormous weight.
     """
     rounding = 4 * _ROUNDINGS * jnp.finfo(g.dtype).eps * (abs(g) + abs(other))
-    bend = jnp.sum((g - other) * move + rounding * abs(move))
-    size = divide(jnp.maximum(abs(g - other) - rounding, 0), root(jnp.maximum(bend, 0)))
-    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), bend
+    low, high = (jnp.sum((g - other) * move + x * rounding * abs(move)) for x in (-1, 1))
+    size = divide(jnp.maximum(abs(g - other) - rounding, 0), root(jnp.maximum(high, 0)))
+    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), low, high
 
 
 def _seen(history: History, value: jax.Array, gradient: jax.Array) -> History:
@@ -217,18 +221,16 @@ def of_loss(
 
     excess = backend.when(hessian.rest.any(), with_rest, hessian.excess)
     at_zero, other = jax.value_and_grad(loss)(zero)
-    least, bend = _secant(g, other, point - zero)
-
-    def is_steeper(_: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2) > 2 * bend
-
-    is_suspect = (history.rounds <= _FIRST_ROUNDS * len(g)) & (value > at_zero)
-    has_overshot = backend.when(is_suspect, is_steeper, jnp.zeros_like(is_suspect))
+    least, low, high = _secant(g, other, point - zero)
+    here = jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2)
+    is_early = history.rounds <= _FIRST_ROUNDS * len(g)
+    has_overshot = is_early & (value > at_zero) & (here > 2 * high)
+    has_flattened = (hessian.count > 0) & (here < _FLAT * low)
     weighed, weight = _weighed(history, excess)
     history = backend.select(has_overshot, history, weighed)
     floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
     return history, Curvature(
-        loss, hessian, floor, history.recent, least, weight, has_overshot
+        loss, hessian, floor, history.recent, least, weight, has_overshot, has_flattened
     )
 
 

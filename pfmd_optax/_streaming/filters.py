@@ -62,7 +62,7 @@ class FilterState(NamedTuple):
         matrices: By the name of each form, the matrices of its filters. A weight that has
             had no observation keeps its row and column of the identity.
         scale: √Σj² for each real weight, where j is a row.
-        wait: The rows to come before the weights seen so far are determined.
+        wait: The rows to come before a filter with no prior is trusted.
         errors: What `covariance` needs to know of the residuals.
         rounds: The number of rounds so far, shared by all.
     """
@@ -343,10 +343,12 @@ class Filters(Learner):
         moved = saturate(points - back + moves, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)
         moved = jnp.where(is_valid[:, None], moved, points)
+        # Where the loss flattens, only a prior keeps the weights from growing enormous.
+        anew = _WAIT * g.shape[1] * jnp.asarray(shared.has_flattened, g.dtype)
         return state._replace(
             offsets=jax.vmap(flat.unraveller(context.start))(moved),
             matrices=found.matrices,
-            wait=jnp.maximum(state.wait - count, 0),
+            wait=jnp.maximum(state.wait - count, anew),
             errors=errors,
         ), ~is_valid
 

@@ -222,3 +222,22 @@ def test_the_members_products_have_full_precision(platform):
     products = [x for x in lines if "stablehlo.dot" in x]
     rounded = [x for x in products if "HIGHEST" not in x]
     assert len(products) > 10 and all(x.endswith(("<7xf32>", "<4xf32>")) for x in rounded)
+
+
+def test_a_confident_classifier_keeps_the_filter_with_no_prior_waiting():
+    """Its weights can be enormous there. It would lead until one mistake cost thousands."""
+    levels = np.random.default_rng(0).integers(4, size=(600, 3))
+    stream = np.eye(4)[levels].reshape(600, 12), 1.0 * (levels[:, 0] < 2)
+
+    def waits(loss):
+        return play(
+            pfmd.kalman(),
+            jnp.zeros(12),
+            stream,
+            lambda w, row: loss(row[0] @ w, row[1]),
+            observe=lambda _, state: state.learner.inner.wait,
+        ).observed[200:]
+
+    assert (
+        waits(optax.sigmoid_binary_cross_entropy).all() and not waits(optax.l2_loss).any()
+    )
