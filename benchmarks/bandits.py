@@ -100,9 +100,9 @@ def _rewards(job: tuple[str, int]) -> dict[str, Sequence[float]]:
 
     return {
         "streaming, Thompson": [float(_ours(arms, x, labels, normal))],
-        "streaming, upper bound": [float(_ours(arms, x, labels, 0 * normal + 2))],
+        "streaming, upper bound": [float(_ours(arms, x, labels, np.ones_like(normal)))],
         "Bayesian, Thompson": exact(normal),
-        "Bayesian, upper bound": exact(0 * normal + 2),
+        "Bayesian, upper bound": exact(np.ones_like(normal)),
         "river's LinUCBDisjoint": [
             _river(x, labels, arms, alpha, s**-2)
             for s in widths
