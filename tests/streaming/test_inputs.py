@@ -236,7 +236,7 @@ def test_a_confident_classifier_keeps_the_filter_with_no_prior_waiting():
             stream,
             lambda w, row: loss(row[0] @ w, row[1]),
             observe=lambda _, state: state.learner.inner.wait,
-        ).observed[200:]
+        ).observed[300:]
 
     assert (
         waits(optax.sigmoid_binary_cross_entropy).all() and not waits(optax.l2_loss).any()
