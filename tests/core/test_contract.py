@@ -174,15 +174,28 @@ def test_a_skipped_step_leaves_derivatives_finite_under_vmap(name):
     np.testing.assert_allclose(slopes[0], slopes[1], rtol=1e-5)
 
 
+def on_the_first_leaf(optimizer):
+    def update(grads, state, params):
+        def loss(p):
+            return optax.l2_loss(p[0], params[0] - grads[0]).sum()
+
+        return optimizer.update(grads, state, params, value_fn=loss)
+
+    return optax.GradientTransformation(optimizer.init, update)
+
+
 @each_part
 def test_an_infinite_constant_stays_and_changes_nothing(name):
     gradients = np.random.default_rng(0).normal(0.5, 0.3, (12, 2)).astype(np.float32)
+    optimizer = build(name)
+    if name == "kalman":  # The catalog's loss has curvature in a constant that is finite.
+        optimizer = on_the_first_leaf(pfmd.kalman(1e-3))
 
     @jax.jit
     def run(mask):
         params = [jnp.ones(2), mask, mask.astype(jnp.float16)]
         idle = [jnp.zeros((12, 2), x.dtype) for x in params[1:]]
-        return feed(build(name), params, [gradients, *idle])
+        return feed(optimizer, params, [gradients, *idle])
 
     (path, *masks), state = run(jnp.array([-jnp.inf, 0]))
     (expected, *_), clean = run(jnp.zeros(2))

@@ -87,7 +87,7 @@ def test_state_keeps_its_types(name):
 
 @each
 def test_map_params_and_abstract_init(name):
-    optimizer, params = build(name), {"w": jnp.ones((5, 7)), "b": jnp.ones(11)}
+    optimizer, params = build(name), {"w": jnp.ones((5, 7)), "b": jnp.ones(13)}
     state = optimizer.init(params)
     abstract = optimizer.init(jax.eval_shape(lambda: params))
     chex.assert_trees_all_equal_shapes_and_dtypes(abstract, state)
@@ -97,7 +97,7 @@ def test_map_params_and_abstract_init(name):
         state,
         params,
         transform_non_params=lambda x: (
-            (x.ndim <= 1 and x.shape != (11,)) or (name in FILTERS and x.shape[-1] == 46)
+            (x.ndim <= 1 and x.shape != (13,)) or (name in FILTERS and x.shape[-1] == 48)
         ),
     )
     assert all(jax.tree.leaves(like_params))
