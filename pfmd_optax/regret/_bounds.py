@@ -149,11 +149,11 @@ def _moving(
 ) -> tuple[jax.Array, jax.Array]:
     """(M + P)(log(9MT²/(4α) + 1) ∨ 1), and Σ‖g_t‖²‖u_t‖/G²."""
     alpha = dynamic.alpha(4 + _squares(gradient_norms, lipschitz), epsilon)
-    sizes = jax.vmap(norm)(comparators)
+    path, sizes = path_length(comparators, len(alpha)), jax.vmap(norm)(comparators)
     largest, rounds = jax.lax.cummax(sizes), jnp.cumsum(jnp.ones_like(sizes))
     log = jnp.maximum(log_ratio(largest, 4 * alpha / (9 * rounds**2)), 1)
     weighted = jnp.cumsum((jnp.asarray(gradient_norms) / lipschitz) ** 2 * sizes)
-    return (largest + path_length(comparators)) * log, weighted
+    return (largest + path) * log, weighted
 
 
 def dynamic_fixed_bound(
@@ -187,16 +187,21 @@ def dynamic_bound(
     return lipschitz * (2 * epsilon + balanced + 4 * travel)
 
 
-def ader_bound(comparators: Tree, lipschitz: Number, horizon: int) -> jax.Array:
+def ader_bound(
+    comparators: Tree, lipschitz: Number, horizon: int, *, rounds: int | None = None
+) -> jax.Array:
     """The bound of `ader`, for offsets in the unit ball stacked over the rounds.
 
-    It is Theorem 4 of Zhang, Lu and Zhou (NeurIPS 2018), with a diameter of 2.
+    It is Theorem 4 of Zhang, Lu and Zhou (NeurIPS 2018), with a diameter of 2. For a run
+    that is shorter than the horizon, `rounds` is as in `path_length`.
 
     Examples:
         >>> print(f"{pfmd.regret.ader_bound(jnp.ones(10_000), 1.0, 10_000)[-1]:.0f}")
         899
     """
-    path, diameter = path_length(comparators), 2.0
+    if rounds is None and len(jax.tree.leaves(comparators)[0]) == horizon:
+        rounds = horizon
+    path, diameter = path_length(comparators, rounds), 2.0
     _require_horizon(horizon, len(path))
     rank = jnp.floor(jnp.log2(1 + 4 * path / (7 * diameter)) / 2) + 1
     expert = 0.75 * jnp.sqrt(7 * diameter**2 + 4 * diameter * path)

@@ -61,15 +61,34 @@ def interval_regret(run: Run, comparators: Tree) -> jax.Array:
     return jax.lax.cummax(jax.lax.scan(extended, 0 * differences[0], differences)[1])
 
 
-def path_length(comparators: Tree) -> jax.Array:
+def _may_hold_runs(shapes: list[tuple[int, ...]]) -> bool:
+    """Whether the first two axes could be runs and rounds, and are no tall matrix."""
+    is_plain = any(len(x) < 2 or (len(x) == 2 and x[0] >= x[1]) for x in shapes)
+    return not is_plain and len({x[:2] for x in shapes}) == 1
+
+
+def path_length(comparators: Tree, rounds: int | None = None) -> jax.Array:
     """Σ ‖u_s − u_{s−1}‖ of parameters stacked over the rounds, after each round.
 
-    The first axis is the rounds, and all others are the parameters' own. So an axis of
-    seeds needs `jax.vmap`.
+    Args:
+        comparators: Those of one run, with the rounds on the first axis.
+        rounds: The length of that axis. Matrices need it, as do vectors with more entries
+            than there are rounds, since those look like the stack of several runs.
 
     Examples:
         >>> print(pfmd.regret.path_length(jnp.array([1.0, 3.0, 2.0])))
         [0. 2. 3.]
     """
+    shapes = [jnp.shape(x) for x in jax.tree.leaves(comparators)]
+    if rounds is None and _may_hold_runs(shapes):
+        raise ValueError(
+            f"Comparators of shape {shapes[0]} may hold {shapes[0][0]} runs. {_USE_VMAP} "
+            f"If they are one run, pass `rounds={shapes[0][0]}`."
+        )
+    if rounds is not None and any(x[:1] != (rounds,) for x in shapes):
+        raise ValueError(
+            f"The comparators must have the {rounds} rounds on their first axis, got "
+            f"{', '.join(map(str, shapes))}. {_USE_VMAP}"
+        )
     moves = jax.tree.map(lambda u: jnp.diff(u, axis=0, prepend=u[:1]), comparators)
     return jnp.cumsum(jax.vmap(norm)(moves))

@@ -160,7 +160,7 @@ def proven_tracking_bound(
     norms = by_round("gradient_norms", gradient_norms)
     epsilon = checks.positive("epsilon", epsilon)
     h, t = _hints(norms, iterate_norms is None), jnp.cumsum(jnp.ones_like(norms))
-    path = path_length(comparators)
+    path = path_length(comparators, len(norms))
     c = forgetting.step_size(t, jnp.array(forgetting.DECAYS)[:, None])
     penalties = h.this * forgetting.penalty(c, divide(jnp.minimum(norms, h.this), h.this))
 

@@ -75,6 +75,38 @@ def test_one_run_refuses_the_comparators_of_several():
         regret.static_regret(play(GRADIENTS[0]), jnp.ones((3, 2)))
 
 
+@pytest.mark.parametrize("shape", [(20, 500), (20, 500, 3), (600, 500, 3)], ids=str)
+@pytest.mark.parametrize(
+    "measure",
+    [
+        regret.path_length,
+        lambda u: regret.path_length({"w": u, "b": u}, 500),
+        lambda u: regret.ader_bound(u, 1.0, 500),
+        lambda u: regret.dynamic_bound(jnp.ones(500), u, 1.0, 500),
+        lambda u: regret.dynamic_fixed_bound(jnp.ones(500), u, 1.0, 0.1),
+        lambda u: regret.proven_tracking_bound(jnp.ones(500), u, None),
+    ],
+    ids=["path", "told", "ader", "dynamic", "fixed", "tracking"],
+)
+def test_the_seeds_of_comparators_are_not_taken_for_rounds(measure, shape):
+    comparators = np.zeros(shape, "f")
+    with pytest.raises(ValueError, match="vmap"):
+        jax.eval_shape(measure, comparators)
+    assert jax.eval_shape(jax.vmap(measure), comparators).shape == shape[:2]
+
+
+def test_the_path_of_matrices():
+    matrices = np.arange(5.0)[:, None, None] * np.ones((2, 8))
+    for found in (
+        regret.path_length(matrices, rounds=5),
+        regret.path_length({"w": matrices, "b": np.zeros((5, 8))}),
+    ):
+        np.testing.assert_allclose(found, 4 * np.arange(5), rtol=1e-6)
+    flat = regret.ader_bound(4 * np.arange(5.0), 1.0, 5)
+    np.testing.assert_allclose(regret.ader_bound(matrices, 1.0, 5), flat, rtol=1e-6)
+    assert regret.ader_bound(matrices, 1.0, 9, rounds=5).shape == (5,)
+
+
 def test_regrets_under_jit_and_two_vmaps_equal_those_without_jit():
     """JAX 0.10.2 gets these wrong on a CPU, if the loss has a sum of products."""
 
