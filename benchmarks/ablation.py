@@ -96,7 +96,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.filters._BATCH_VARIANCE", 0.0),
             ("_streaming.filters._DIFFUSE_VARIANCE", 1.0),
             ("_streaming.filters._WAIT", 0),
-            ("_streaming.filters._FLOOR", 0.0),
+            ("_streaming.filters.FLOOR", 0.0),
             ("_streaming.filters._SUFFICIENT", -_NEVER),
         ],
     ),

@@ -17,29 +17,32 @@ from pfmd_optax._streaming.curvature import History
 from pfmd_optax._streaming.filters import Errors, FilterState
 from pfmd_optax._streaming.hedge import HedgeState, Usual
 from pfmd_optax._streaming.mixture import MixtureState
+from pfmd_optax._streaming.outliers import Lull
 from pfmd_optax._streaming.reading import ReadingState
 from pfmd_optax._streaming.streaming import CorrectedState
 
 _DRIFTS = 8  # The first was 0.
 # For each of today's drifts, the two old filters that are nearest. The better one goes on.
 _NEAREST = (0, 0), (1, 2), (3, 3), (4, 4), (5, 5), (6, 6), (7, 7)
-_MOST_DIFFUSE = 128
 _RECENT = 10  # The rounds in `recent_loss`.
 
 
 def _kalman_4(old: Any) -> ReadingState:
-    """The covariance changes to today's units."""
+    """The covariance changes to today's units, and the diffuse filter is a copy."""
     offset, factor, scale, recent, rounds = jax.tree.map(jnp.asarray, tuple(old))
     unit = jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1] - 1)
     columns = jnp.where(scale > 0, divide(unit, scale) / jnp.sqrt(rounds + 1.0), 1)
     offsets, root, scales, wait = jax.tree.map(
-        lambda x: x[None],
+        lambda x: jnp.stack([x, x]),
         (offset, (factor * columns).astype(scale.dtype), scale, 0 * recent),
     )
-    history = History(scale * jnp.sqrt(2 * recent), 0 * recent, recent, 10 * recent, rounds)
-    rows = jnp.minimum(rounds, _RECENT).astype(recent.dtype)[None]
-    errors = Errors(2 * recent * rows, rows, 0 * rows)
-    filters = FilterState(offsets, {"root": root}, scales, wait, errors, jnp.copy(rounds))
+    spread, total = scale * jnp.sqrt(2 * recent), jnp.append(scale, 0)
+    lulls = Lull(rounds * jnp.sign(total), 0 * total, total, 0 * total)
+    history = History(spread, 0 * recent, recent, 10 * recent, rounds, 0 * recent, lulls)
+    rows = jnp.full(2, jnp.minimum(rounds, _RECENT), recent.dtype)
+    errors = Errors(2 * recent * rows, rows, 0 * rows, 0 * rows)
+    matrices = {"root": root[:1], "diffuse": root[1:]}
+    filters = FilterState(offsets, matrices, scales, wait, errors, jnp.copy(rounds))
     return ReadingState(filters, optax.tree.zeros_like(offset), history)
 
 
@@ -74,16 +77,14 @@ def _streaming_4(old: Any) -> ReadingState:
         return state
     bets, convex, grid = members
     each = FilterState(**fields(fields(grid)["inner"]))
-    roots, size = jnp.asarray(each.matrices["root"])[:, 0], each.scale.shape[-1]
+    roots = jnp.asarray(each.matrices["root"])[:, 0]
     hedge, (low, high) = HedgeState(**fields(old.hedge)), jnp.array(_NEAREST).T
     behind, weights, skips = map(jnp.asarray, (hedge.behind, old.weights, old.skips))
     kept = jnp.where(behind[2 + low] <= behind[2 + high], low, high)
     shares = weights[2 + low] + (high > low) * weights[2 + high]
     dense = jnp.matmul(roots.mT, roots, precision="highest")[kept]
-    matrices = {"root": roots[:1], "dense": dense[1:]}
-    if size <= _MOST_DIFFUSE:
-        matrices = {"dense": dense, "diffuse": roots[:1]}
-        kept, shares = jnp.pad(kept, (0, 1)), jnp.pad(shares, (0, 1))
+    matrices = {"dense": dense, "diffuse": roots[:1]}
+    kept, shares = jnp.pad(kept, (0, 1)), jnp.pad(shares, (0, 1))
     stacked = each.offsets, each.scale, each.wait, Errors(**fields(each.errors))
     offsets, scale, wait, errors = jax.tree.map(lambda x: jnp.asarray(x)[kept, 0], stacked)
     filters = FilterState(offsets, matrices, scale, wait, errors, each.rounds[0])

@@ -20,6 +20,8 @@ from pfmd_optax._core.numerics import root
 Observed = tuple[jax.Array, jax.Array, jax.Array]
 _product = functools.partial(jnp.matmul, precision="highest")
 _WEIGHTS_PER_ROUND = 16  # With a QR once in d/16 rounds, a round costs O(d²) on average.
+_UNSEEN = 30  # The row of an unseen direction is at least this many times a seen one.
+_BLOCK = 32  # The most rows of a root that one triangular product mixes.
 
 
 def in_turn(step: Any, carry: Any, rows: Any) -> Any:
@@ -122,28 +124,40 @@ class Diffuse(Root):
     """A root with next to no prior, for features that are nearly collinear.
 
     Its update is Carlson's, which keeps each direction that no row has seen in a row of R
-    of its own. Where such a row meets an observation only by rounding, it is left out.
-    Otherwise the weights would stray along features that are exactly collinear.
+    of its own. Where such a row meets an observation only by rounding, it is left out and
+    rid of that error. Otherwise the weights would stray along collinear features.
     """
 
     is_diffuse = True
 
     @staticmethod
     def observe(matrix: jax.Array, rows: jax.Array) -> Observed:
-        size = len(matrix)
-        earlier = np.tri(size, k=-1, dtype=matrix.dtype)
+        """It takes R in blocks of rows, so that an observation costs O(d²)."""
+        size, dtype = len(matrix), matrix.dtype
+        blocks = -(-size // _BLOCK)
+        height = -(-size // blocks)
+        earlier, above = (np.tri(x, k=-1, dtype=dtype) for x in (height, blocks))
 
         def take(factor: jax.Array, row: jax.Array) -> tuple[jax.Array, Any]:
-            whitened = jnp.sum(factor * row, axis=1)
-            rounding = 32 * jnp.finfo(row.dtype).eps * jnp.sum(abs(factor * row), axis=1)
-            whitened = jnp.where(abs(whitened) > rounding, whitened, 0)
-            before = 1 + jnp.sum(earlier * whitened**2, axis=1)
-            kept = jnp.sqrt(1 + whitened**2 / before)[:, None] ** -1
-            change = np.eye(size, dtype=row.dtype) - earlier * jnp.outer(
-                whitened / before, whitened
-            )
-            found = _product(jnp.concatenate([kept * change, whitened[None]]), factor)
-            return found[:-1], (found[-1], jnp.sum(whitened**2))
+            raw, sizes = jnp.sum(factor * row, axis=-1), abs(factor).sum(axis=-1)
+            # Rounding grows with the observation's leverage among the directions seen.
+            leverage = jnp.sum(jnp.where(_UNSEEN * sizes < sizes.max(), raw**2, 0))
+            rounding = 8 * jnp.finfo(dtype).eps * abs(row).max() * jnp.sqrt(1 + leverage)
+            whitened = jnp.where(abs(raw) > rounding * sizes, raw, 0)
+            squares = whitened**2
+            before = 1 + jnp.sum(earlier * squares[:, None], axis=-1)
+            before += jnp.sum(above * squares.sum(axis=1), axis=1, keepdims=True)
+            kept = jnp.sqrt(1 + squares / before)[..., None] ** -1
+            pull, along = (whitened / before)[..., None], whitened[:, None]
+            change = kept * (np.eye(height, dtype=dtype) - earlier * pull * along)
+            found = _product(jnp.concatenate([change, along], axis=1), factor)
+            factor, spreads = found[:, :-1], found[:, -1]
+            if blocks > 1:
+                factor -= kept * pull * _product(above, spreads)[:, None]
+            spread, variance = spreads.sum(axis=0), squares.sum()
+            factor -= (raw - whitened)[..., None] * (spread / (1 + variance))
+            return factor, (spread, variance)
 
-        matrix, found = in_turn(take, matrix, rows)
-        return matrix, *found
+        padded = jnp.pad(matrix, [(0, blocks * height - size), (0, 0)])
+        padded, found = in_turn(take, padded.reshape(blocks, height, size), rows)
+        return padded.reshape(blocks * height, size)[:size], *found

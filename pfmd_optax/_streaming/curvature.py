@@ -18,12 +18,15 @@ from pfmd_optax._core.numerics import divide, hypot, root
 from pfmd_optax._streaming import outliers
 
 Loss = Callable[[jax.Array], jax.Array]
+FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
 _ROUNDINGS = 16  # A direction with less of its curvature left than this has none.
 _UNEXPLAINED = 1e-4  # A smaller rest is rounding.
 _FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
-_FLAT = 0.1  # The logistic loss has this share of its mean curvature at a margin of 4.5.
+_FLAT = 1e-3  # The logistic loss has this share of its mean curvature at a margin of 10.
+_NEGLIGIBLE = 0.1  # Of what a confident prediction gains over parameters of zero.
 _MOST_HIDDEN = 100  # A linear term multiplies the excess by at most this.
 _WINDOW = 10  # The rounds in the recent excess.
+_OPENING = 200  # A target that proves wild after this round was late enough to be weighed.
 
 
 class History(NamedTuple):
@@ -35,6 +38,8 @@ class History(NamedTuple):
         recent: A moving average of the excess.
         largest: The largest recent excess, for `outliers.weigh`.
         rounds: The number of rounds so far.
+        at_zero: The last round's loss at parameters of zero, which no learning affects.
+        lulls: Those of each feature's size, and then that of the changes in `at_zero`.
     """
 
     spread: jax.Array
@@ -42,6 +47,8 @@ class History(NamedTuple):
     recent: jax.Array
     largest: jax.Array
     rounds: jax.Array
+    at_zero: jax.Array
+    lulls: outliers.Lull
 
 
 class Rows(NamedTuple):
@@ -69,32 +76,63 @@ class Curvature(NamedTuple):
 
     Attributes:
         loss: The loss of a vector of offsets, or None if only its value is known.
+        point: The offsets played.
+        value: The loss there.
+        gradient: Its gradient.
         hessian: Its Hessian.
         floor: Its least value.
         recent: The recent excess.
         least_scale: A size of each feature that does not vanish on a confident prediction.
         weight: The round's weight, below 1 for an outlier.
+        at_zero: The loss at parameters of zero.
+        is_changed: Whether a chain has added a linear term.
         has_overshot: Whether an early step went up a wall, as of an exponential loss. The
             curvature there would outweigh all that comes later, so its weight is 0.
         has_flattened: Whether the Hessian is far below the mean curvature on the way from
             zero, as on a confident prediction of a classifier.
+        negligible: On such a prediction, an excess that it is no merit to be below.
+        share: The weight if a feature is wild, and else 1. Such a round would favour a
+            member that has yet to learn the feature.
+        tamed: The share of each feature's scale to keep, below 1 if it has proved wild.
+        had_wild_target: Whether one of the first targets has proved wild.
     """
 
     loss: Loss | None
+    point: jax.Array
+    value: jax.Array
+    gradient: jax.Array
     hessian: Rows
     floor: jax.Array
     recent: jax.Array
     least_scale: jax.Array
     weight: jax.Array
+    at_zero: jax.Array
+    is_changed: ArrayLike = False
     has_overshot: ArrayLike = False
     has_flattened: ArrayLike = False
+    negligible: ArrayLike = 0.0
+    share: ArrayLike = 1.0
+    tamed: ArrayLike = 1.0
+    had_wild_target: ArrayLike = False
+
+    def modelled(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The loss and the gradient at another point, if the loss is a square."""
+        move, rows, excess = point - self.point, self.hessian.rows, self.value - self.floor
+        ratio = 1 + divide(jnp.sum(self.gradient * move), 2 * excess)
+        seen = jnp.sum(rows * move, axis=1)
+        rise = jnp.sum(self.gradient * move) + jnp.sum(seen**2) / 2
+        return backend.select(
+            self.hessian.count > 0,
+            (self.value + rise, self.gradient + jnp.sum(seen[:, None] * rows, axis=0)),
+            (self.value + excess * (ratio**2 - 1), ratio * self.gradient),
+        )
 
 
 def begin(size: int, dtype: Any) -> History:
-    lowest, recent, largest = (jnp.zeros((), dtype) for _ in range(3))
-    return History(
-        jnp.zeros(size, dtype), lowest, recent, largest, jnp.zeros((), jnp.int32)
-    )
+    lowest, recent, largest, at_zero = (jnp.zeros((), dtype) for _ in range(4))
+    spread, rounds = jnp.zeros(size, dtype), jnp.zeros((), jnp.int32)
+    lulls = outliers.Lull(*(jnp.zeros(size + 1, dtype) for _ in outliers.Lull._fields))
+    return History(spread, lowest, recent, largest, rounds, at_zero, lulls)
 
 
 def _no_rows(gradient: jax.Array, most: int) -> Rows:
@@ -200,6 +238,33 @@ def _weighed(history: History, excess: jax.Array) -> tuple[History, jax.Array]:
     return history._replace(recent=recent, largest=largest), weight
 
 
+def _reviewed(
+    history: History, found: Curvature, excess: jax.Array
+) -> tuple[History, Curvature]:
+    """Finds wild features, and wild rounds that had no usual ones before them."""
+    kink = divide(found.hessian.rest, root(2 * jnp.maximum(excess, FLOOR * found.recent)))
+    sizes = jnp.maximum(hypot(found.hessian.sizes, kink), found.least_scale)
+    at_zero = jnp.where(jnp.isfinite(found.at_zero), found.at_zero, history.at_zero)
+    change = root(abs(at_zero / 2 - history.at_zero / 2)) * (history.rounds > 1)
+    most = outliers.most_weight(jax.tree.map(lambda x: x[:-1], history.lulls), sizes)
+    is_wild = (most < 1) & (found.weight < 1) & ~jnp.asarray(found.has_overshot)
+    share = jnp.where(is_wild, jnp.minimum(found.weight, most), 1)
+    weight = jnp.minimum(found.weight, share)
+    lulls, kept = outliers.in_hindsight(
+        history.lulls, jnp.append(root(weight) * sizes, change)
+    )
+    had_wild_target = (kept[-1] < 1) & (history.rounds <= _OPENING)
+    recent, largest = (
+        jnp.where(had_wild_target, 0, x) for x in (history.recent, history.largest)
+    )
+    return (
+        history._replace(recent=recent, largest=largest, at_zero=at_zero, lulls=lulls),
+        found._replace(
+            weight=weight, share=share, tamed=kept[:-1], had_wild_target=had_wild_target
+        ),
+    )
+
+
 def of_loss(
     history: History, loss: Loss, point: jax.Array, zero: jax.Array, is_changed: jax.Array
 ) -> tuple[History, Curvature]:
@@ -229,18 +294,24 @@ def of_loss(
     weighed, weight = _weighed(history, excess)
     history = backend.select(has_overshot, history, weighed)
     floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
-    return history, Curvature(
-        loss, hessian, floor, history.recent, least, weight, has_overshot, has_flattened
+    played = point, value, g, hessian
+    negligible = jnp.where(
+        (hessian.count > 0) & (here < low / 2), _NEGLIGIBLE * (at_zero - value), 0
     )
+    flags = is_changed, has_overshot, has_flattened, negligible
+    found = Curvature(loss, *played, floor, history.recent, least, weight, at_zero, *flags)
+    return _reviewed(history, found, excess)
 
 
-def of_value(history: History, value: jax.Array, g: jax.Array) -> tuple[History, Curvature]:
+def of_value(
+    history: History, value: jax.Array, g: jax.Array, point: jax.Array, zero: jax.Array
+) -> tuple[History, Curvature]:
     """From one value. Its floor is the lowest so far, and after a new low, lower still."""
     margin = jnp.where(history.recent > 0, 2 * history.recent, abs(value) + jnp.sum(abs(g)))
     is_new_low = (value <= history.lowest) & g.any()
     excess = jnp.where(is_new_low, margin, jnp.maximum(value - history.lowest, 0))
     history, weight = _weighed(_seen(history, value, g), excess)
-    none = _no_rows(g, 1)
-    return history, Curvature(
-        None, none, value - excess, history.recent, none.sizes, weight
-    )
+    none, floor = _no_rows(g, 1), value - excess
+    played = point, value, g, none
+    found = Curvature(None, *played, floor, history.recent, none.sizes, weight, value)
+    return _reviewed(history, found._replace(at_zero=found.modelled(zero)[0]), excess)

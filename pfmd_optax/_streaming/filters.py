@@ -6,7 +6,6 @@ in units of the power of two below each weight's `scale`, so a change of units i
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,17 +26,17 @@ from pfmd_optax._core.numerics import (
     saturate,
 )
 from pfmd_optax._streaming import flat
-from pfmd_optax._streaming.covariances import Form, in_turn
-from pfmd_optax._streaming.curvature import Curvature, Loss, Rows
+from pfmd_optax._streaming.covariances import Form
+from pfmd_optax._streaming.curvature import FLOOR, Curvature, Loss
+from pfmd_optax._streaming.observations import Progress, Round, by_form, observed
 
 MOST_WEIGHTS = 1024
-_FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
 # A first variance is shared among the weights, and in units of their mean j².
 _FIRST_VARIANCE, _BATCH_VARIANCE, _DIFFUSE_VARIANCE = 1.0, 1e4, 1e9
 _WAIT = 4  # A filter with no prior is ready after this many rows for each new weight.
 _SUFFICIENT = 0.4  # Of the fall that the gradient predicts. A quadratic loss gives over ½.
+_LEAD = 0.95  # The diffuse filter is played below this share of the first one's excess.
 _FRACTIONS = 3.0 ** -np.arange(1, 9)
-_FEW_WEIGHTS, _CHUNK = 32, 8  # Above so many weights, rows are taken so many at once.
 
 
 class Errors(NamedTuple):
@@ -46,11 +45,13 @@ class Errors(NamedTuple):
     Attributes:
         squares: Of the rows' squared residuals, each over its predicted variance.
         rows: Of the rows' number.
+        excess: Of the loss above its least. A filter that waits is charged the first one's.
         drifting: No sum: from 0 to 1, how far drift sets the memory, and not the run's age.
     """
 
     squares: jax.Array
     rows: jax.Array
+    excess: jax.Array
     drifting: jax.Array
 
 
@@ -82,96 +83,16 @@ def unit_of(scale: jax.Array) -> jax.Array:
     return (bits >> info.nmant << info.nmant).view(scale.dtype)
 
 
-def _by_form(
-    functions: Sequence[tuple[str, Callable[..., Any]]],
-    matrices: dict[str, jax.Array],
-    *stacked: jax.Array,
-) -> tuple[Any, ...]:
-    """Maps each form's function over its filters. It gives the matrices, and the rest."""
-    new, found, first = {}, [], 0
-    for name, function in functions:
-        own = slice(first, first := first + len(matrices[name]))
-        new[name], *rest = jax.vmap(function)(matrices[name], *(x[own] for x in stacked))
-        found.append(rest)
-    return new, *map(jnp.concatenate, zip(*found, strict=True))
+def _has_lead(state: FilterState) -> jax.Array:
+    """Whether the diffuse filter is ready, and clearly better than the first."""
+    excess, rows = state.errors.excess, state.errors.rows[-1]
+    luck = 1 + divide(state.scale.shape[1] / 2, rows)
+    return (state.wait[-1] == 0) & (luck * excess[-1] < _LEAD * excess[0])
 
 
-class _Round(NamedTuple):
-    """A round's observations. Each array but those of `hessian` is stacked by filter.
-
-    Attributes:
-        hessian: The first rows, which all filters share.
-        kink: The last row, which is that of the rest.
-        residual: That row's residual.
-        share: Below 1 where that residual is at its floor, so as not to step past a kink.
-        units: The factor that puts a row in a matrix's units, at the round's weight.
-        weight: The root of that weight.
-        waiting: Noise that a matrix does not hold yet.
-    """
-
-    hessian: Rows
-    kink: jax.Array
-    residual: jax.Array
-    share: jax.Array
-    units: jax.Array
-    weight: jax.Array
-    waiting: jax.Array
-
-
-class _Progress(NamedTuple):
-    """After `taken` of `count` rows: the matrices, the move, and the gradient left.
-
-    `squares` is the sum for `Errors`, at the round's weight.
-    """
-
-    taken: jax.Array
-    count: jax.Array  # type: ignore[assignment]
-    matrices: dict[str, jax.Array]
-    move: jax.Array
-    left: jax.Array
-    squares: jax.Array
-
-
-def _take(observers: Any, rows: int, progress: _Progress, round_: _Round) -> _Progress:
-    """Learns from the next rows. The move is in the matrices' units."""
-    hessian, index = round_.hessian, progress.taken + jnp.arange(rows)
-    shared, pivots = (
-        jnp.take(x, index, axis=0, mode="fill", fill_value=0) for x in hessian[:2]
-    )
-    is_kink = index == hessian.count
-    scaled = (
-        jnp.where(is_kink[:, None], round_.kink[:, None], shared) * round_.units[:, None]
-    )
-    matrices, spreads, variances = _by_form(observers, progress.matrices, scaled)
-
-    def learn(carry: Any, item: Any) -> tuple[Any, None]:
-        (move, left, squares), (j, pivot, is_kink, a, spread, variance) = carry, item
-        residual = divide(left[:, pivot], j[pivot])
-        share = jnp.where(is_kink, round_.share, 1)
-        error = share * round_.weight * jnp.where(is_kink, round_.residual, residual)
-        error += jnp.sum(a * move, axis=1)
-        variance += jnp.sum(round_.waiting * a**2, axis=1)
-        gain = divide(error, share + variance)
-        move -= gain[:, None] * (spread + round_.waiting * a)
-        return (move, left - residual[:, None] * j, squares + gain * error), None
-
-    own = (jnp.swapaxes(x, 0, 1) for x in (scaled, spreads, variances))
-    found, _ = in_turn(learn, progress[3:], (shared, pivots, is_kink, *own))
-    return _Progress(progress.taken + rows, progress.count, matrices, *found)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _observed(observers: Any, progress: _Progress, round_: _Round) -> _Progress:
-    """One example has one row, and takes no turn of the loop."""
-    most = len(round_.hessian.rows)
-    rows = 1 if most <= _FEW_WEIGHTS else _CHUNK
-    return backend.repeat(
-        lambda x: x.taken < x.count,
-        functools.partial(_take, observers, rows),
-        -(-(most - 1) // rows),
-        _take(observers, 1, progress, round_),
-        round_,
-    )
+def played(state: FilterState) -> jax.Array:
+    """The weights with which `kalman` chooses between its two filters."""
+    return jax.nn.one_hot(1 * _has_lead(state), 2, dtype=state.scale.dtype)
 
 
 def _backtracked(
@@ -196,7 +117,7 @@ def _backtracked(
 
 @dataclasses.dataclass(frozen=True)
 class Filters(Learner):
-    """The filters of these forms. As a learner it plays the first, inside `Reading`."""
+    """The filters of these forms, inside `Reading`. The last form is one `Diffuse`."""
 
     forms: tuple[Form, ...]
     blocks: Blocks = dataclasses.field(default_factory=Blocks)
@@ -233,8 +154,37 @@ class Filters(Learner):
             jnp.zeros((), jnp.int32),
         )
 
-    def is_ready(self, state: FilterState) -> jax.Array:
-        return (state.wait == 0) | ~self._is_diffuse[:, 0]
+    def is_fit(self, state: FilterState) -> jax.Array:
+        """The diffuse filter may stray where no loss shows it, so it needs a lead."""
+        return ~self._is_diffuse[:, 0] | _has_lead(state)
+
+    def _revised(
+        self, state: FilterState, is_worse: jax.Array, shared: Curvature
+    ) -> FilterState:
+        """Takes back what was learned from a round that has proved wild.
+
+        A smaller scale with the same matrix is as if that feature had been smaller. A
+        filter with no prior would trust that too much, so it starts anew, as all do after a
+        wild target.
+        """
+        tamed = jnp.asarray(shared.tamed, state.scale.dtype)
+        is_anew = shared.had_wild_target | self._is_diffuse[:, 0] & (tamed < 1).any()
+
+        def cleared(where: jax.Array, tree: Tree) -> Tree:
+            return jax.vmap(backend.select)(where, optax.tree.zeros_like(tree), tree)
+
+        def reset(matrix: jax.Array, is_anew: jax.Array) -> tuple[jax.Array]:
+            return (jnp.where(is_anew, np.eye(len(matrix), dtype=matrix.dtype), matrix),)
+
+        def revised(state: FilterState) -> FilterState:
+            resets = [(form.name, reset) for form in self.forms]
+            (matrices,) = by_form(resets, state.matrices, is_anew)
+            scale, errors = cleared(is_anew, (state.scale * unit_of(tamed), state.errors))
+            errors = errors._replace(excess=jnp.zeros_like(errors.excess))
+            offsets = cleared(is_anew & is_worse, state.offsets)
+            return FilterState(offsets, matrices, scale, state.wait, errors, state.rounds)
+
+        return backend.when(is_anew.any(), revised, state)
 
     def _predicted(
         self, state: FilterState, size: jax.Array, least: jax.Array, rank: jax.Array
@@ -245,7 +195,10 @@ class Filters(Learner):
         """
         rounds, old = jnp.asarray(optax.safe_increment(state.rounds)), state.scale
         t = rounds.astype(old.dtype)
-        scale = jnp.maximum(hypot(old, size), least)
+        # Or XLA computes it twice, and two roundings of a power of two give two units.
+        scale = backend.apart(
+            backend.in_order(old, lambda x: jnp.maximum(hypot(x, size), least))
+        )
         kept = divide(old, jnp.maximum(jnp.maximum(old, size), least))
         kept = jnp.where(~self._is_diffuse & (old > 0), kept, 1)
 
@@ -267,13 +220,12 @@ class Filters(Learner):
         ]
         # Otherwise a CPU would compute the columns anew for each entry of a matrix.
         matrices, waiting = backend.in_order(
-            (state.matrices, noise), lambda x: _by_form(predictors, x[0], columns, x[1])
+            (state.matrices, noise), lambda x: by_form(predictors, x[0], columns, x[1])
         )
         wait = state.wait + _WAIT * jnp.sum((old == 0) & (scale > 0), axis=1, dtype=t.dtype)
         keep, memories = t / (t + 4), drifts[:, 0] * t**2 / 4
-        errors = Errors(
-            keep * state.errors.squares, keep * state.errors.rows, memories / (1 + memories)
-        )
+        errors = optax.tree.scale(keep, state.errors)
+        errors = errors._replace(drifting=memories / (1 + memories))
         return (
             FilterState(state.offsets, matrices, scale, wait, errors, rounds),
             kept,
@@ -290,10 +242,16 @@ class Filters(Learner):
             jax.vmap(flat.ravel, axis_size=self.size)(state.offsets),
         )
         g = backend.flushed(jax.vmap(flat.ravel, axis_size=self.size)(gradients))
+        is_worse = values > shared.at_zero
+        # A filter with no prior first strays far, where the shared Hessian is not its own.
+        is_waiting = self._is_diffuse[:, 0] & (state.wait > 0)
+        modelled = shared.modelled(points[-1])
+        values = jnp.where(is_waiting, modelled[0], values)
+        g = jnp.where(is_waiting[:, None], modelled[1], g)
         is_valid = jnp.isfinite(values) & jnp.isfinite(g).all(axis=1)
         g = jnp.where(is_valid[:, None], g, 0)
         excess = jnp.where(is_valid, jnp.maximum(values - shared.floor, 0), 0)
-        floored = jnp.maximum(excess, _FLOOR * shared.recent)
+        floored = jnp.maximum(excess, FLOOR * shared.recent)
         residual = 2**0.5 * root(floored)
         rest = jnp.where(hessian.count > 0, hessian.rest, g)
         kink = divide(rest, residual[:, None])
@@ -314,10 +272,10 @@ class Filters(Learner):
             weight * jnp.sqrt(1 + state.rounds.astype(g.dtype)),
         )
         count = jnp.minimum(hessian.count + hessian.rest.any(), len(hessian.rows))
-        found = _observed(
+        found = observed(
             tuple((form.name, form.observe) for form in self.forms),
-            _Progress(0 * count, count, state.matrices, -back * unit, g - rest, 0 * excess),
-            _Round(
+            Progress(0 * count, count, state.matrices, -back * unit, g - rest, 0 * excess),
+            Round(
                 hessian,
                 kink,
                 residual,
@@ -335,33 +293,50 @@ class Filters(Learner):
             falls = -_SUFFICIENT * (hessian.count > 0) * jnp.sum(g * moves, axis=1)
             moves *= _backtracked(shared.loss, points - back, moves, limits, falls)[:, None]
 
+        charged = jnp.where(is_waiting | ~is_valid, excess[0], excess)
         errors = state.errors._replace(
             squares=state.errors.squares
             + found.squares / (1 + state.rounds.astype(g.dtype)),
             rows=state.errors.rows + count * shared.weight * is_valid,
+            excess=state.errors.excess
+            + shared.weight * jnp.maximum(charged, shared.negligible),
         )
         moved = saturate(points - back + moves, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)
         moved = jnp.where(is_valid[:, None], moved, points)
         # Where the loss flattens, only a prior keeps the weights from growing enormous.
-        anew = _WAIT * g.shape[1] * jnp.asarray(shared.has_flattened, g.dtype)
-        return state._replace(
+        anew = _WAIT * g.shape[1] * (shared.has_flattened | ~is_valid).astype(g.dtype)
+        state = state._replace(
             offsets=jax.vmap(flat.unraveller(context.start))(moved),
             matrices=found.matrices,
             wait=jnp.maximum(state.wait - count, anew),
             errors=errors,
-        ), ~is_valid
+        )
+        return self._revised(state, is_worse, shared), ~is_valid
 
     def step(
         self, state: FilterState, gradient: Vector, context: Context
     ) -> tuple[FilterState, Report]:
-        own = context.extra["value"], self.blocks.value(gradient)
-        if context.curvature.loss is not None:
-            point = optax.tree.add(context.start, self.offset(state))
-            own = own[0], optax.tree.conj(jax.grad(context.extra["value_fn"])(point))
-        values, gradients = jax.tree.map(lambda x: x[None], own)
-        state, skipped = self.learn(state, values, gradients, context)
-        return state, Report(rejected=skipped[0])
+        if context.curvature.loss is None:
+            points = jax.vmap(flat.ravel, axis_size=self.size)(state.offsets)
+            values, g = jax.vmap(context.curvature.modelled)(points)
+            gradients = jax.vmap(flat.unraveller(context.start))(g)
+        else:
+            values, gradients = jax.vmap(
+                lambda x: jax.value_and_grad(context.extra["value_fn"])(
+                    optax.tree.add(context.start, x)
+                ),
+                axis_size=self.size,
+            )(state.offsets)
+            gradients = optax.tree.conj(gradients)
+        new, skipped = self.learn(state, values, gradients, context)
+        # A linear term that is right only at the point played would favour a runaway.
+        excess = jnp.where(
+            context.curvature.is_changed, state.errors.excess, new.errors.excess
+        )
+        new = new._replace(errors=new.errors._replace(excess=excess))
+        return new, Report(rejected=jnp.any(skipped & (played(state) > 0)))
 
     def iterate(self, state: FilterState) -> Vector:
-        return unmeasured(jax.tree.map(lambda x: x[0], state.offsets))
+        index = played(state).argmax()
+        return unmeasured(jax.tree.map(lambda x: x[index], state.offsets))

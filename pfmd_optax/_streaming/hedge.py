@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pfmd_optax._core.numerics import Sum, divide, saturate
 from pfmd_optax._streaming import outliers
@@ -87,7 +88,12 @@ def _weighed(usual: Usual, least: jax.Array, t: jax.Array) -> tuple[jax.Array, U
 
 
 def update(
-    state: HedgeState, usual: Usual, prior: jax.Array, losses: jax.Array, played: jax.Array
+    state: HedgeState,
+    usual: Usual,
+    prior: jax.Array,
+    losses: jax.Array,
+    played: jax.Array,
+    most_share: ArrayLike = 1.0,
 ) -> tuple[HedgeState, Usual]:
     """The state after the members' losses, and the loss of the point played."""
     rounds = jnp.asarray(optax.safe_increment(state.rounds))
@@ -95,6 +101,7 @@ def update(
     least = losses.min()
     most = state.gap + usual.largest  # So that one bad round does not flatten the weights.
     share, usual = _weighed(usual, least, t)
+    share = jnp.minimum(share, most_share)
 
     excess, ours = share * above(losses, least), above(played, least)
     delta = jnp.maximum(share * ours - _mix_loss(state, prior, excess), 0)
@@ -105,6 +112,12 @@ def update(
     keep, behind = t / (t + _POWER), state.behind + excess
     behind, gap = keep * (behind - behind.min()), keep * (state.gap + rise)
     return HedgeState(_capped(behind), _capped(gap), bound, rounds), usual
+
+
+def restarted(state: HedgeState, is_due: ArrayLike) -> HedgeState:
+    """Forgets the members' losses if that is due. The bound goes on adding up."""
+    behind, gap = (jnp.where(is_due, 0, x) for x in (state.behind, state.gap))
+    return state._replace(behind=behind, gap=gap)
 
 
 def weights(

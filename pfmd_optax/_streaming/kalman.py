@@ -5,7 +5,7 @@ import optax
 from pfmd_optax._core import checks
 from pfmd_optax._core.adapter import adapt
 from pfmd_optax._core.checks import Number
-from pfmd_optax._streaming.covariances import Root
+from pfmd_optax._streaming.covariances import Diffuse, Root
 from pfmd_optax._streaming.filters import Filters
 from pfmd_optax._streaming.reading import Reading
 
@@ -26,7 +26,11 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
       P is multiplied by 1 + 1/t, and each variance gains `drift` over that mean.
     - A weight whose j is larger than all earlier ones together shrinks, with its variance.
     - A round whose e is over 100 times the largest recent one counts little.
+    - A wild round with no usual ones before it is unlearned when they have come.
     - A step that lowers the loss much less than its gradient predicts is shortened.
+
+    A second filter starts with 10⁹ times that variance. It is played while its recent e is
+    clearly lower, as on features that are nearly collinear.
 
     With `value=loss` in place of `value_fn`, all of the gradient is that last row, and the
     least value is taken to be 0, or the lowest seen. That suits one example at a time.
@@ -40,4 +44,5 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
         >>> print(f"{run.params:.1f}")
         3.0
     """
-    return adapt(Reading(Filters((Root((checks.non_negative("drift", drift),)),))))
+    drifts = (checks.non_negative("drift", drift),)
+    return adapt(Reading(Filters((Root(drifts), Diffuse(drifts)))))

@@ -83,6 +83,17 @@ def _learn(
     return state, jax.tree.map(lambda x: jnp.asarray(x)[None], found)
 
 
+def _scored(
+    state: MixtureState, prior: jax.Array, losses: jax.Array, context: Context
+) -> tuple[hedge.HedgeState, hedge.Usual]:
+    """The hedge after this round. Where there are filters, it heeds what they find wild."""
+    given = state.hedge, state.usual, prior, losses, context.extra["value"]
+    if context.curvature is None:
+        return hedge.update(*given)
+    sums, usual = hedge.update(*given, context.curvature.share)
+    return hedge.restarted(sums, context.curvature.had_wild_target), usual
+
+
 def mean(weights: jax.Array, stacked: Tree) -> Tree:
     def leaf(x: jax.Array) -> jax.Array:
         own = jnp.expand_dims(weights, range(1, x.ndim))
@@ -150,9 +161,7 @@ class Mixture(Learner):
         members, (reports, skipped) = self._learned(
             state.members, (losses, gradients), context
         )
-        sums, usual = hedge.update(
-            state.hedge, state.usual, prior, losses, context.extra["value"]
-        )
+        sums, usual = _scored(state, prior, losses, context)
 
         # A step that raised the loss which it learned from would show only a round later.
         offsets = self.offsets(start, members)
@@ -177,7 +186,7 @@ class Mixture(Learner):
 
     def _is_ready(self, states: Sequence[Any]) -> jax.Array:
         def is_ready(x: Learner, state: Any) -> jax.Array:
-            return x.is_ready(state) if isinstance(x, Filters) else jnp.ones(_size(x), bool)
+            return x.is_fit(state) if isinstance(x, Filters) else jnp.ones(_size(x), bool)
 
         return jnp.concatenate(list(map(is_ready, self.members, states)))
 

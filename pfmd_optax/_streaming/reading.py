@@ -52,17 +52,23 @@ class Reading(PassThrough):
         self, state: ReadingState, gradient: Vector, context: Context
     ) -> tuple[ReadingState, Report]:
         start, given, found = context.start, self.blocks.value(gradient), None
+        offset, zero = self.offset(state), where_finite(start, start)
         if context.extra.get("value_fn") is None:
             if "value" not in self.reads or context.extra.get("value") is None:
                 raise ValueError(_NO_LOSS)
             value = checks.loss("value", context.extra["value"], real_dtype(start))
-            history, found = curvature.of_value(state.history, value, flat.ravel(given))
+            history, found = curvature.of_value(
+                state.history,
+                value,
+                flat.ravel(given),
+                flat.ravel(offset),
+                -flat.ravel(zero),
+            )
             state, context = (
                 state._replace(history=history),
                 context.with_extra(value=value),
             )
         else:
-            offset = self.offset(state)
             loss = losses.aligned(self.blocks, context, given, offset)
             # A fast member that saw all of a gap would repeat each step that is delayed.
             shift = optax.incremental_update(loss.shift, state.shift, tether.PULL)
@@ -76,7 +82,7 @@ class Reading(PassThrough):
             extra = {k: v for k, v in context.extra.items() if k not in used}
             context = Context(start, extra | {"value_fn": loss, "value": value})
             if CURVATURE in self.inner.reads:
-                unravel, zero = flat.unraveller(start), where_finite(start, start)
+                unravel = flat.unraveller(start)
                 history, found = curvature.of_loss(
                     state.history,
                     lambda x: loss(optax.tree.add(start, unravel(x))),

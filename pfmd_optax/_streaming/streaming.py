@@ -17,13 +17,12 @@ from pfmd_optax._heuristics.adaptive import adaptive
 from pfmd_optax._heuristics.tracking import tracking
 from pfmd_optax._proven.proven import proven
 from pfmd_optax._streaming import flat, hedge
-from pfmd_optax._streaming.covariances import Dense, Diffuse, Root
+from pfmd_optax._streaming.covariances import Dense, Diffuse
 from pfmd_optax._streaming.filters import MOST_WEIGHTS, Filters, FilterState
 from pfmd_optax._streaming.mixture import Mixture, MixtureState, mean
 from pfmd_optax._streaming.reading import Reading, ReadingState
 
 _DRIFTS = 1e-5, 1e-3, 1e-2, 0.1, 1.0, 10.0
-_MOST_DIFFUSE = 128  # With more weights, the diffuse filter would take most of the time.
 _SPARSE_RATES = 0.03, 0.3  # Of AdaGrad, which learns from a rare feature at once.
 _STEADY_PRIOR = 0.3  # Of the filter with no drift.
 _FILTER_PRIOR = 0.01  # The others take bolder steps, so they must earn their weight.
@@ -82,11 +81,7 @@ def _of_size(size: int) -> Reading:
         sparse = [as_learner("member", optax.adagrad(x, 0.0, 1e-30)) for x in _SPARSE_RATES]
         linear = bets, convex, drifting, *sparse
         return Reading(Mixture(linear, (1.0,) * len(linear), Blocks()))
-    filters = Filters(
-        (Dense((0.0, *_DRIFTS)), Diffuse())
-        if size <= _MOST_DIFFUSE
-        else (Root(), Dense(_DRIFTS))
-    )
+    filters = Filters((Dense((0.0, *_DRIFTS)), Diffuse()))
     own = jnp.array([_STEADY_PRIOR, *[_FILTER_PRIOR] * (filters.size - 1)])
     members = bets, convex, filters, _Corrected(bets)
     return Reading(
@@ -98,7 +93,7 @@ def filters_of(state: MixtureState) -> tuple[FilterState, jax.Array]:
     """The filters of a state that has some, and their weights among themselves."""
     filters = state.members[2]
     mixture: Any = _of_size(filters.scale.shape[1]).inner
-    is_fit = jnp.pad(mixture.members[2].is_ready(filters), (2, 1))
+    is_fit = jnp.pad(mixture.members[2].is_fit(filters), (2, 1))
     prior = mixture.first_weights(state.weights)
     return filters, hedge.weights(state.hedge, prior, 0 * prior, is_fit)[2:-1]
 
@@ -128,9 +123,8 @@ def streaming() -> optax.GradientTransformationExtraArgs:
     Call `update(grads, state, params, value_fn=loss)`, with the loss of one example or of a
     batch. It is a `best_of`, whose members depend on the number of parameters:
 
-    - Up to 1,024: `proven`, `adaptive`, filters like `kalman` with drifts from 0 to 10, and
-      the mean of all those plus a correction that `proven` learns. Up to 128, one more
-      filter has next to no prior.
+    - Up to 1,024: `proven`, `adaptive`, filters like `kalman` with drifts from 0 to 10, one
+      with next to no prior, and the mean of all plus a correction that `proven` learns.
     - Above that: `proven`, `adaptive`, `tracking` and AdaGrad at two rates, with no matrix.
 
     Its regret is at most that of `proven` plus `diagnostics(state).regret_bound`. That term

@@ -9,7 +9,7 @@ import optax
 from pfmd_optax._core import trees
 from pfmd_optax._core.numerics import divide
 from pfmd_optax._streaming import flat, streaming
-from pfmd_optax._streaming.filters import MOST_WEIGHTS, FilterState, unit_of
+from pfmd_optax._streaming.filters import MOST_WEIGHTS, FilterState, played, unit_of
 from pfmd_optax._streaming.mixture import MixtureState, mean
 from pfmd_optax._streaming.reading import ReadingState
 
@@ -53,15 +53,16 @@ def _of_filters(state: FilterState, apart: jax.Array) -> tuple[jax.Array, jax.Ar
 
 def _covariance(state: FilterState | MixtureState) -> jax.Array:
     if isinstance(state, FilterState):
-        filters, weights, offset = state, jnp.ones(1, state.scale.dtype), state.offsets
+        filters, weights = state, played(state)
+        offset = mean(weights, state.offsets)
     else:
         (filters, weights), offset = streaming.filters_of(state), state.offset
     points = jax.vmap(flat.ravel, axis_size=len(weights))(filters.offsets)
-    played = flat.ravel(offset)
-    matrices, is_known = _of_filters(filters, points - played)
+    point = flat.ravel(offset)
+    matrices, is_known = _of_filters(filters, points - point)
     found = mean(weights, matrices)
     unknown = mean(weights, 1.0 * ~is_known)
-    largest = jnp.max(jnp.diag(found) + played**2, initial=1)
+    largest = jnp.max(jnp.diag(found) + point**2, initial=1)
     return (found + found.T) / 2 + jnp.diag(_UNKNOWN * largest * unknown)
 
 

@@ -58,11 +58,36 @@ def test_one_wild_row(make, field, seed):
     assert errors[1501:1600].mean() < 0.014 and errors[1501:].mean() < 0.011
 
 
-@pytest.mark.parametrize("field", [0, 1], ids=["feature", "target"])
-def test_a_wild_first_row(field):
-    stream = regression(ROWS)
-    stream[field].flat[0] = 999_999
-    assert np.mean(fit(pfmd.streaming, *stream)[1][1500:] ** 2) < 0.012
+def raw_regression(seed=0):
+    """Correlated features that are far from zero, and an intercept."""
+    x, y = regression(ROWS, seed)
+    return np.column_stack([x + 5, np.ones(ROWS, "f")]), y
+
+
+@both
+@pytest.mark.parametrize("loss", ["squared", "absolute", "Huber"])
+@pytest.mark.parametrize("rows", [[0], [0, 1, 2], [10]], ids=str)
+@pytest.mark.parametrize("field", ["feature", "target"])
+def test_wild_rows_among_the_first(make, loss, rows, field):
+    x, y = raw_regression()
+    (x[:, 0] if field == "feature" else y)[rows] = 999_999
+    assert np.mean(fit(make, x, y, loss)[1][200:500] ** 2) < 0.013
+
+
+@both
+def test_a_late_feature_whose_first_value_is_wild(make):
+    x, y = raw_regression()
+    y[:500] -= 3 * x[:500, 2]
+    x[:500, 2], x[500, 2] = 0, 9999
+    assert np.mean(fit(make, x, y)[1][800:1500] ** 2) < 0.02
+
+
+@both
+def test_a_feature_that_fades_was_not_wild(make):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.exp(-T / 20), np.ones(ROWS)])
+    path, _ = fit(make, x, x @ [5, 1] + rng.normal(0, 0.1, ROWS))
+    np.testing.assert_allclose(path[1000], [5, 1], atol=0.3)
 
 
 @both
@@ -82,20 +107,44 @@ def test_sentinels_under_huber_s_loss_while_the_weights_walk():
     assert np.mean(errors[is_good & (T > 1000)] ** 2) / 2 < 0.012
 
 
-def test_a_feature_far_from_zero():
+@both
+def test_a_feature_far_from_zero(make):
     z = np.random.default_rng(0).normal(size=(ROWS, 3))
     x = np.column_stack([np.ones(ROWS), 1e4 + z[:, 0], z[:, 1]])
-    errors = fit(pfmd.streaming, x, z @ [2, 1, 0.1])[1][300:1000]
+    errors = fit(make, x, z @ [2, 1, 0.1])[1][300:1000]
     assert np.mean(errors**2) < 1.05 * np.mean((0.1 * z[300:1000, 2]) ** 2)
 
 
+@both
+@pytest.mark.parametrize(
+    ("loss", "size"),
+    [(optax.huber_loss, 24), (optax.sigmoid_binary_cross_entropy, 8), (optax.l2_loss, 130)],
+    ids=["Huber", "logistic", "large"],
+)
+def test_moving_a_feature_far_from_zero_costs_little(make, loss, size):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.normal(size=(4, 3000, size - 1)), np.ones((4, 3000, 1))], -1)
+    y = 2 * x[..., 0] + x[..., 1] + rng.normal(0, 0.1, (4, 3000))
+    if loss is optax.sigmoid_binary_cross_entropy:
+        y = 1.0 * (y + rng.logistic(size=y.shape) > 0)
+
+    @jax.jit
+    @jax.vmap
+    def last_losses(x, y):
+        run = play(make(), jnp.zeros(size), (x, y), lambda w, z: loss(z[0] @ w, z[1]))
+        return run.losses[2000:].mean()
+
+    assert (last_losses(x + 1e4 * np.eye(size)[0], y) < 1.2 * last_losses(x, y)).all()
+
+
+@both
 @pytest.mark.parametrize("seed", range(3))
-def test_a_feature_that_is_constant_at_first(seed):
+def test_a_feature_that_is_constant_at_first(make, seed):
     """No weight strays along it and the intercept, so its first change costs little."""
     z = np.random.default_rng(seed).normal(size=(ROWS, 3))
     z[:3000, 0] = 0
     x = np.column_stack([np.ones(ROWS), 3.7 + z[:, 0], z[:, 1]])
-    path, errors = fit(pfmd.streaming, x, 5 + z @ [2, 1, 0.1])
+    path, errors = fit(make, x, 5 + z @ [2, 1, 0.1])
     assert abs(path[100:3000]).max() < 5 and np.mean(errors[3100:] ** 2) < 0.011
 
 
@@ -224,20 +273,26 @@ def test_the_members_products_have_full_precision(platform):
     assert len(products) > 10 and all(x.endswith(("<7xf32>", "<4xf32>")) for x in rounded)
 
 
-def test_a_confident_classifier_keeps_the_filter_with_no_prior_waiting():
-    """Its weights can be enormous there. It would lead until one mistake cost thousands."""
-    levels = np.random.default_rng(0).integers(4, size=(600, 3))
-    stream = np.eye(4)[levels].reshape(600, 12), 1.0 * (levels[:, 0] < 2)
+@both
+@pytest.mark.parametrize(
+    ("loss", "flipped", "most"),
+    [(optax.l2_loss, 0.2, 2), (optax.sigmoid_binary_cross_entropy, 0, 30)],
+    ids=["noisy", "separable"],
+)
+def test_the_weights_of_one_hot_fields_stay_small(make, loss, flipped, most):
+    """Each field adds up to 1, so no loss shows weights that stray, until one is blank."""
+    rng = np.random.default_rng(0)
+    levels = rng.integers(4, size=(20, 1500, 10))
+    x = np.eye(4)[levels].reshape(20, 1500, 40)
+    y = 1.0 * ((levels[..., 0] < 2) ^ (rng.random((20, 1500)) < flipped))
 
-    def waits(loss):
+    def largest(*stream):
         return play(
-            pfmd.kalman(),
-            jnp.zeros(12),
+            make(),
+            jnp.zeros(40),
             stream,
             lambda w, row: loss(row[0] @ w, row[1]),
-            observe=lambda _, state: state.learner.inner.wait,
-        ).observed[300:]
+            observe=lambda w, _: abs(w).max(),
+        ).observed
 
-    assert (
-        waits(optax.sigmoid_binary_cross_entropy).all() and not waits(optax.l2_loss).any()
-    )
+    assert jax.vmap(largest)(x, y).max() < most

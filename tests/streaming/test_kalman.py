@@ -23,14 +23,13 @@ def play(optimizer, x, y, loss=squared, **options):
     return pfmd.regret.play(optimizer, start, (x, y), loss, **options)
 
 
-def textbook(x, y, drift, every=1):
+def textbook(x, y, drift, every=1, first=None):
     """A Kalman filter with fading memory, which takes the rows of each batch in turn."""
     x, y = x.reshape(len(x), -1, x.shape[-1]), y.reshape(len(y), -1)
     size, squares = x.shape[-1], np.mean(x**2, axis=1)
-    first = (
-        1 + 1e4 * ((np.linalg.matrix_rank(x[0] / squares[0] ** 0.5) - 1) / size) ** 8
-    ) / size
-    w, covariance = np.zeros(size), np.diag(first / squares[0])
+    rank = np.linalg.matrix_rank(x[0] / squares[0] ** 0.5)
+    first = first or 1 + 1e4 * ((rank - 1) / size) ** 8
+    w, covariance = np.zeros(size), np.diag(first / size / squares[0])
     for t, batch in enumerate(zip(x, y, strict=True), 1):
         if t > 1:
             noise = drift * every * (t % every == 0) / squares[:t].mean(axis=0)
@@ -85,7 +84,9 @@ def test_a_batch_equals_its_rows(size, rows, drift, float64):
     x, y = batches(size, rows)
     run = play(pfmd.kalman(drift), x, y)
     w, covariance = textbook(x, y, drift)
-    np.testing.assert_allclose(run.params, w, rtol=1e-7)
+    diffuse = textbook(x, y, drift, first=1e9)[0]
+    np.testing.assert_allclose(run.state.learner.inner.offsets, [w, diffuse], rtol=1e-7)
+    assert any(np.allclose(run.params, x, rtol=1e-7, atol=0) for x in (w, diffuse))
     np.testing.assert_allclose(covariance_of(run.state), covariance, rtol=1e-6)
 
 
@@ -250,6 +251,26 @@ def test_a_value_alone_may_be_negative():
         return jax.lax.scan(body, first, problems.regression(3000))[1][2000:].mean()
 
     assert 2 * jax.vmap(last_losses)(jnp.array([0, -1, -100.0])).max() < 0.011
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0.0, 999_999.0])
+def test_a_value_alone_with_a_feature_far_from_zero(first):
+    """The intercept's scale passes through powers of two, where rounding picks its unit."""
+    optimizer, z = pfmd.kalman(), np.random.default_rng(0).normal(size=(60, 600, 5))
+    x = np.concatenate([z[..., :4] + [0, 1e4, 0, 0], np.ones((60, 600, 1))], axis=-1)
+    y = z @ [1, 2, -1, 0.5, 0.1]
+    y[:, 0] += first
+
+    def body(carry, example):
+        value, gradient = jax.value_and_grad(squared)(carry[0], example)
+        return step(optimizer, *carry, gradient, value=value), value
+
+    def last_losses(*stream):
+        start = jnp.zeros(5), optimizer.init(jnp.zeros(5))
+        return jax.lax.scan(body, start, stream)[1][300:].mean()
+
+    assert 2 * jax.vmap(last_losses)(np.float32(x), np.float32(y)).max() < 0.014
 
 
 def test_the_limit_on_the_size():
