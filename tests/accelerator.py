@@ -43,6 +43,8 @@ _ARITHMETIC = {
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
     "reduce_sum": lambda x, axes: x.sum(axes),
     "reduce_max": lambda x, axes: x.max(axes, initial=-np.inf),
+    "reduce_min": lambda x, axes: x.min(axes, initial=np.inf),
+    "add_any": np.add,
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
@@ -53,10 +55,20 @@ def _apply(primitive, params, inputs):
         return _evaluate(params[_CALLS[name]], inputs)
     if name == "cond":
         return _evaluate(params["branches"][int(inputs[0])], inputs[1:])
+    if name == "while":
+        return _loop(params, inputs)
     if name in _ARITHMETIC and inputs[-1].dtype == np.float32:
         return [_ARITHMETIC[name](*inputs, *[params[x] for x in {"axes"} & set(params)])]
     found = primitive.bind(*inputs, **params)
     return found if primitive.multiple_results else [found]
+
+
+def _loop(params, inputs):
+    first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carry = inputs[last:]
+    while _evaluate(params["cond_jaxpr"], inputs[:first] + carry)[0]:
+        carry = _evaluate(params["body_jaxpr"], inputs[first:last] + carry)
+    return carry
 
 
 def _evaluate(closed, inputs):

@@ -100,7 +100,7 @@ def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> A
     params = (
         optax.tree.add(context.start, offset) if context.params is None else context.params
     )
-    own = optax.tree.conj(jax.grad(loss)(params))
+    own = backend.flushed(optax.tree.conj(jax.grad(loss)(params)))
     precision = jax.tree.map(lambda x: _ROUNDINGS * float(jnp.finfo(x.dtype).eps), own)
     point, own = (optax.tree.cast_like(x, context.start) for x in (params, own))
     is_frozen = jax.tree.map(lambda g, x: (g == 0) & (x != 0), gradient, own)

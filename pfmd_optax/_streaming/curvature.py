@@ -272,7 +272,7 @@ def of_loss(
 
     `is_changed` says whether a chain has added a linear term.
     """
-    value, g = jax.value_and_grad(loss)(point)
+    value, g = backend.flushed(jax.value_and_grad(loss)(point))
     history, hessian = (
         _seen(history, value, g),
         _factored(jax.jacrev(jax.grad(loss))(point), g),
@@ -285,7 +285,7 @@ def of_loss(
         )
 
     excess = backend.when(hessian.rest.any(), with_rest, hessian.excess)
-    at_zero, other = jax.value_and_grad(loss)(zero)
+    at_zero, other = backend.flushed(jax.value_and_grad(loss)(zero))
     least, low, high = _secant(g, other, point - zero)
     here = jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2)
     is_early = history.rounds <= _FIRST_ROUNDS * len(g)

@@ -245,6 +245,24 @@ def test_a_subnormal_leaf_with_a_hint_of_its_own(make):
     assert_ignores_subnormals(make(norm="leaf"), gradients)
 
 
+@pytest.mark.parametrize("make", [pfmd.kalman, pfmd.streaming])
+@pytest.mark.parametrize("of_error", [jnp.square, jnp.abs], ids=["squared", "absolute"])
+def test_subnormal_features_count_as_zero(make, of_error):
+    """The gradients that an optimizer takes for itself are subnormal too."""
+    optimizer, rows = make(), noise(12)
+    rows[0], rows[5], rows[:, -1] = 1e-39, 1e-39, 1e-39
+
+    def update(x, state, params, hint):
+        def loss(p):
+            return of_error(jnp.sum(flat(p) * flat(x)) - 2)
+
+        return optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
+
+    assert_ignores_subnormals(
+        optax.GradientTransformationExtraArgs(optimizer.init, update), rows
+    )
+
+
 def test_a_subnormal_hint_counts_as_zero():
     optimizer = pfmd.hinted(first_hint=1e-39)
     assert_ignores_subnormals(optimizer, noise(6), [1e-39, 1e-39, 4, 4, 4, 4])
