@@ -1,7 +1,7 @@
 """Step time, state, temporary memory and compile time, as ratios to Adam's.
 
 Run `python -m benchmarks.speed`, with names of sections to run only those. It uses
-JAX's default device.
+JAX's default device, and has the section `wide` only on an accelerator.
 """
 
 import dataclasses
@@ -59,9 +59,9 @@ def peers() -> Optimizers:
 
 def random_tree(shapes: list[tuple[int, ...]], seed: int) -> list[jax.Array]:
     """Arrays whose joint norm is about ½."""
-    rng = np.random.default_rng(seed)
+    keys = jax.random.split(jax.random.key(seed), len(shapes))
     scale = 0.5 / np.sqrt(sum(np.prod(shape) for shape in shapes))
-    return [jnp.asarray(rng.normal(0, scale, shape), jnp.float32) for shape in shapes]
+    return [scale * x for x in map(jax.random.normal, keys, shapes)]
 
 
 def nbytes(tree: Any) -> int:
@@ -159,16 +159,16 @@ def transformer(count: int, width: int = 128) -> list[tuple[int, ...]]:
     return ([*dense, *((n,) for _, n in dense)] + [(width,)] * 4) * count
 
 
-def large() -> Rows:
+def in_pairs(shapes: list[tuple[int, ...]]) -> Rows:
     """Adam and one other at a time, to save memory."""
-    others = ours()
+    others = ours() | {"prodigy": peers()["prodigy"]}
     adam = {"adam": others.pop("adam")}
-    return [compare(adam | {k: v}, layers(160), 32)[1] for k, v in others.items()]
+    return [compare(adam | {k: v}, shapes, 32)[1] for k, v in others.items()]
 
 
 SECTIONS: dict[str, Callable[[], Rows]] = {
     "main": lambda: compare(ours() | peers(), layers(16), 96),
-    "large": large,
+    "large": lambda: in_pairs(layers(160)),
     "leaves": lambda: compare(
         ours() | {"prodigy": peers()["prodigy"]}, transformer(12), 32
     ),
@@ -178,5 +178,8 @@ SECTIONS: dict[str, Callable[[], Rows]] = {
 
 if __name__ == "__main__":
     report.machine()
+    if jax.default_backend() != "cpu":
+        # With many small arrays, an accelerator waits for the host. This takes 30 GB.
+        SECTIONS["wide"] = lambda: in_pairs([(8192, 8192), (8192,)] * 4)
     for section in sys.argv[1:] or SECTIONS:
         report.table(section, HEADER, SECTIONS[section]())
