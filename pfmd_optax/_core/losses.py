@@ -73,6 +73,8 @@ class Aligned:
         is_frozen: Where the gradient was zeroed. There f reads `point`.
         factor: Negative for ascent, and below 1 for a clipped gradient.
         added: The rest of the gradient, such as weight decay.
+        decay: The curvature of weight decay, where f has no slope. A linear term alone
+            would reward a learner for running away there.
     """
 
     loss: Loss
@@ -82,16 +84,23 @@ class Aligned:
     is_frozen: Tree
     factor: jax.Array
     added: Tree
+    decay: Tree
 
     def __call__(self, params: Tree) -> jax.Array:
-        def term(added: jax.Array, w: jax.Array, point: jax.Array) -> jax.Array:
-            return product(added, jnp.nan_to_num(w - point, posinf=0, neginf=0))
+        def term(added: jax.Array, decay: Any, w: jax.Array, point: jax.Array) -> jax.Array:
+            move = jnp.nan_to_num(w - point, posinf=0, neginf=0)
+            return product(added + decay / 2 * move, move)
 
         moved = optax.tree.add(params, self.shift)
+        value = self.plain(jax.tree.map(either, self.is_frozen, self.point, moved))
+        added = self.blocks.sum(term, self.added, self.decay, moved, self.point)
+        return self.factor * value + added
+
+    def plain(self, params: Tree) -> jax.Array:
+        """f(params), which nothing in a chain affects."""
         # Under `vmap`, x @ w becomes a product of matrices, which accelerators round.
         with jax.default_matmul_precision("highest"):
-            value = self.loss(jax.tree.map(either, self.is_frozen, self.point, moved))
-        return self.factor * value + self.blocks.sum(term, self.added, moved, self.point)
+            return self.loss(params)
 
 
 def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> Aligned:
@@ -117,17 +126,39 @@ def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> A
     def differs(factor: Any) -> jax.Array:
         return blocks.sum(abs, rest(factor)) > 0
 
-    def fitted(_: jax.Array) -> jax.Array:
+    def fitted() -> jax.Array:
         """A single entry is a multiple of any other, so that shows no factor."""
         ratio = divide(blocks.sum(abs, gradient), blocks.sum(abs, own))
         sign = jnp.where(_is_concave(loss, point, own), -1, 1)
         entries = blocks.sum(lambda x: jnp.sign(abs(x)), own)
         return sign * jnp.where((entries > 1) & ~differs(sign * ratio), ratio, 1)
 
-    factor = backend.when(differs(1), fitted, blocks.full(point, 1.0))
-    return Aligned(
-        loss, blocks, point, gaps(context, offset), is_frozen, factor, rest(factor)
-    )
+    def is_idle(g: jax.Array, own: jax.Array) -> jax.Array:
+        return (own == 0) & (g != 0)
+
+    def decay_rate() -> jax.Array:
+        """From the entries where f has no slope, if two or more show the same rate."""
+
+        def total(tree: Tree) -> jax.Array:
+            return blocks.sum(
+                lambda x, *y: jnp.where(is_idle(*y), abs(x), 0), tree, gradient, own
+            )
+
+        def agrees(g: jax.Array, own: jax.Array, w: jax.Array, precision: float) -> Any:
+            error = abs(g - own - rate * w)
+            return jnp.where(error < jnp.minimum(precision * abs(g), abs(rate * w)), 1.0, 0)
+
+        rate = divide(total(gradient), total(point))
+        count = blocks.sum(
+            lambda x: x, jax.tree.map(agrees, gradient, own, point, precision)
+        )
+        return jnp.where(count > 1, rate, 0)
+
+    plain = blocks.full(point, 1.0), blocks.full(point, 0.0)
+    factor, rate = backend.when(differs(1), lambda _: (fitted(), decay_rate()), plain)
+    decay = jax.tree.map(lambda *x: rate * is_idle(*x).astype(rate.dtype), gradient, own)
+    shift = gaps(context, offset)
+    return Aligned(loss, blocks, point, shift, is_frozen, factor, rest(factor), decay)
 
 
 def _is_concave(loss: Loss, point: Tree, slope: Tree) -> jax.Array:

@@ -5,7 +5,6 @@ with its residual r. The rest comes from a kink or from a linear term. It makes 
 observation, whose residual is √(2e), where the *excess* e is the loss above its least.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +14,14 @@ from jax.typing import ArrayLike
 
 from pfmd_optax._core import backend
 from pfmd_optax._core.numerics import divide, hypot, root
-from pfmd_optax._streaming import outliers
+from pfmd_optax._streaming import kinks, outliers
+from pfmd_optax._streaming.hessian import ROUNDINGS, Rows, factored, no_rows
+from pfmd_optax._streaming.kinks import Loss
 
-Loss = Callable[[jax.Array], jax.Array]
 FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
-_ROUNDINGS = 16  # A direction with less of its curvature left than this has none.
-_UNEXPLAINED = 1e-4  # A smaller rest is rounding.
 _FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
 _FLAT = 1e-3  # The logistic loss has this share of its mean curvature at a margin of 10.
 _NEGLIGIBLE = 0.1  # Of what a confident prediction gains over parameters of zero.
-_MOST_HIDDEN = 100  # A linear term multiplies the excess by at most this.
 _WINDOW = 10  # The rounds in the recent excess.
 _OPENING = 200  # A target that proves wild after this round was late enough to be weighed.
 
@@ -38,7 +35,7 @@ class History(NamedTuple):
         recent: A moving average of the excess.
         largest: The largest recent excess, for `outliers.weigh`.
         rounds: The number of rounds so far.
-        at_zero: The last round's loss at parameters of zero, which no learning affects.
+        at_zero: The user's last loss at parameters of zero, which no learning affects.
         lulls: Those of each feature's size, and then that of the changes in `at_zero`.
     """
 
@@ -51,24 +48,20 @@ class History(NamedTuple):
     lulls: outliers.Lull
 
 
-class Rows(NamedTuple):
-    """A pivoted Cholesky factor of the Hessian.
+class Chain(NamedTuple):
+    """How a chain has made the loss differ from the user's.
 
     Attributes:
-        rows: J, of which the first `count` are in use. The others are 0.
-        pivots: For each row, the entry of a gradient that gives its residual.
-        count: The Hessian's rank.
-        sizes: The norm of each column of J.
-        rest: The gradient less Jᵀr.
-        excess: ‖r‖²/2.
+        added: The slope of a linear term.
+        params: Where the gradient was taken.
+        shift: What lies between the offsets and the parameters.
+        at_zero: The user's own loss at parameters of zero.
     """
 
-    rows: jax.Array
-    pivots: jax.Array
-    count: jax.Array  # type: ignore[assignment]
-    sizes: jax.Array
-    rest: jax.Array
-    excess: jax.Array
+    added: jax.Array
+    params: jax.Array
+    shift: jax.Array
+    at_zero: jax.Array
 
 
 class Curvature(NamedTuple):
@@ -76,6 +69,7 @@ class Curvature(NamedTuple):
 
     Attributes:
         loss: The loss of a vector of offsets, or None if only its value is known.
+        zero: The offsets that give parameters of zero.
         point: The offsets played.
         value: The loss there.
         gradient: Its gradient.
@@ -95,9 +89,11 @@ class Curvature(NamedTuple):
             member that has yet to learn the feature.
         tamed: The share of each feature's scale to keep, below 1 if it has proved wild.
         had_wild_target: Whether one of the first targets has proved wild.
+        is_penalty: Where only a penalty gives a gradient.
     """
 
     loss: Loss | None
+    zero: jax.Array
     point: jax.Array
     value: jax.Array
     gradient: jax.Array
@@ -114,6 +110,7 @@ class Curvature(NamedTuple):
     share: ArrayLike = 1.0
     tamed: ArrayLike = 1.0
     had_wild_target: ArrayLike = False
+    is_penalty: ArrayLike = False
 
     def modelled(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The loss and the gradient at another point, if the loss is a square."""
@@ -135,88 +132,13 @@ def begin(size: int, dtype: Any) -> History:
     return History(spread, lowest, recent, largest, rounds, at_zero, lulls)
 
 
-def _no_rows(gradient: jax.Array, most: int) -> Rows:
-    zeros, count = jnp.zeros_like(gradient), jnp.zeros((), jnp.int32)
-    rows = jnp.zeros((most, len(gradient)), gradient.dtype)
-    return Rows(rows, jnp.zeros(most, jnp.int32), count, zeros, gradient, jnp.sum(zeros))
-
-
-def _with_row(found: Rows, left: jax.Array, pivot: jax.Array, row: jax.Array) -> Rows:
-    """Adds a row of what is left of the Hessian, whose diagonal is `left`."""
-    bound = root(jnp.maximum(left, 0))
-    row = jnp.clip(divide(row, bound[pivot]), -bound, bound)
-    residual = divide(found.rest[pivot], row[pivot])
-    return Rows(
-        found.rows.at[found.count].set(row),
-        found.pivots.at[found.count].set(pivot.astype(jnp.int32)),
-        found.count + (row[pivot] > 0),
-        hypot(found.sizes, row),
-        found.rest - residual * row,
-        found.excess + residual**2 / 2,
-    )
-
-
-def _share_left(found: Rows, diagonal: jax.Array) -> jax.Array:
-    return divide(diagonal - found.sizes**2, diagonal)
-
-
-def _has_more(carry: tuple[Rows, jax.Array]) -> jax.Array:
-    found, diagonal = carry
-    rounding = _ROUNDINGS * jnp.finfo(diagonal.dtype).eps
-    return (_share_left(*carry).max() > rounding) & (found.count < len(diagonal))
-
-
-def _next_row(carry: tuple[Rows, jax.Array], hessian: jax.Array) -> tuple[Rows, jax.Array]:
-    found, diagonal = carry
-    pivot, left = _share_left(*carry).argmax(), diagonal - found.sizes**2
-    row = hessian[pivot] - jnp.matmul(found.rows[:, pivot], found.rows, precision="highest")
-    return _with_row(found, left, pivot, row.at[pivot].set(left[pivot])), diagonal
-
-
-@jax.jit
-def _factored(hessian: jax.Array, gradient: jax.Array) -> Rows:
-    """One example has one row, and takes no turn of the loop."""
-    hessian = backend.flushed(jnp.where(jnp.isfinite(hessian), hessian, 0))
-    diagonal, size = jnp.maximum(jnp.diag(hessian), 0), len(gradient)
-    pivot = diagonal.argmax()
-    found = _with_row(_no_rows(gradient, size), diagonal, pivot, hessian[pivot])
-    found, _ = backend.repeat(_has_more, _next_row, size - 1, (found, diagonal), hessian)
-    is_left = abs(found.rest) > _UNEXPLAINED * found.sizes * root(2 * found.excess)
-    return found._replace(rest=jnp.where(is_left.any(), found.rest, 0))
-
-
-def _at_the_kink(
-    loss: Loss, point: jax.Array, value: jax.Array, g: jax.Array, history: History
-) -> jax.Array:
-    """The excess: how far the tangent here falls before it meets one from far downhill."""
-    way = divide(divide(g, history.spread), history.spread)
-    reach = 2 * (value - 2 * history.lowest)
-    reach = jnp.where(reach > 0, reach, jnp.sum(abs(g)))
-    move = way * divide(reach, jnp.sum(way * g))
-    far, slope = jax.jvp(loss, (point - move,), (-move,))
-    # Along the move, the tangents are value − s · reach and far + (s − 1) · slope.
-    share = jnp.where(slope > 0, divide(value - far + slope, reach + slope), 1)
-    excess = jnp.where(slope > 0, share * reach, value - far)
-    return jnp.where((excess > 0) & (excess < jnp.inf), excess, reach / 2)
-
-
-def _with_linear_term(excess: jax.Array, hessian: Rows, spread: jax.Array) -> jax.Array:
-    """The excess at which the rest adds no more curvature than the Hessian has.
-
-    A term that a chain added, such as the other batches of `MultiSteps`, is in the gradient
-    and not in the value. It would look like a sharp kink, and stall the filters.
-    """
-    rest, sizes = (jnp.sum(divide(x, spread) ** 2) for x in (hessian.rest, hessian.sizes))
-    return jnp.clip(divide(rest, sizes) / 2, excess, _MOST_HIDDEN * excess)
-
-
 def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, ...]:
     """Each feature's size in the mean curvature over a move, and that curvature's range.
 
     On a confident prediction the Hessian is tiny however large a feature is. A rare feature
     that took its scale from there would get an enormous weight.
     """
-    rounding = 4 * _ROUNDINGS * jnp.finfo(g.dtype).eps * (abs(g) + abs(other))
+    rounding = 4 * ROUNDINGS * jnp.finfo(g.dtype).eps * (abs(g) + abs(other))
     low, high = (jnp.sum((g - other) * move + x * rounding * abs(move)) for x in (-1, 1))
     size = divide(jnp.maximum(abs(g - other) - rounding, 0), root(jnp.maximum(high, 0)))
     return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), low, high
@@ -239,12 +161,17 @@ def _weighed(history: History, excess: jax.Array) -> tuple[History, jax.Array]:
 
 
 def _reviewed(
-    history: History, found: Curvature, excess: jax.Array
+    history: History, found: Curvature, excess: jax.Array, at_zero: jax.Array
 ) -> tuple[History, Curvature]:
-    """Finds wild features, and wild rounds that had no usual ones before them."""
+    """Finds wild features, and wild rounds that had no usual ones before them.
+
+    Equal targets must give exactly the same `at_zero`, and an absent feature must have no
+    size. Otherwise they would pass for a lull, and a rare event before it for wild.
+    """
     kink = divide(found.hessian.rest, root(2 * jnp.maximum(excess, FLOOR * found.recent)))
     sizes = jnp.maximum(hypot(found.hessian.sizes, kink), found.least_scale)
-    at_zero = jnp.where(jnp.isfinite(found.at_zero), found.at_zero, history.at_zero)
+    sizes = jnp.where(found.is_penalty, 0, sizes)
+    at_zero = jnp.where(jnp.isfinite(at_zero), at_zero, history.at_zero)
     change = root(abs(at_zero / 2 - history.at_zero / 2)) * (history.rounds > 1)
     most = outliers.most_weight(jax.tree.map(lambda x: x[:-1], history.lulls), sizes)
     is_wild = (most < 1) & (found.weight < 1) & ~jnp.asarray(found.has_overshot)
@@ -266,26 +193,32 @@ def _reviewed(
 
 
 def of_loss(
-    history: History, loss: Loss, point: jax.Array, zero: jax.Array, is_changed: jax.Array
+    history: History, loss: Loss, point: jax.Array, zero: jax.Array, chain: Chain
 ) -> tuple[History, Curvature]:
-    """From a loss of offsets. `point` is played, and `zero` has parameters of zero.
-
-    `is_changed` says whether a chain has added a linear term.
-    """
+    """From a loss of offsets. `point` is played, and `zero` has parameters of zero."""
     value, g = backend.flushed(jax.value_and_grad(loss)(point))
-    history, hessian = (
-        _seen(history, value, g),
-        _factored(jax.jacrev(jax.grad(loss))(point), g),
-    )
-
-    def with_rest(_: jax.Array) -> jax.Array:
-        found = _at_the_kink(loss, point, value, g, history)
-        return jnp.where(
-            is_changed, _with_linear_term(found, hessian, history.spread), found
-        )
-
-    excess = backend.when(hessian.rest.any(), with_rest, hessian.excess)
     at_zero, other = backend.flushed(jax.value_and_grad(loss)(zero))
+    history, matrix = _seen(history, value, g), jax.jacrev(jax.grad(loss))(point)
+    hessian, is_changed = factored(matrix, g), chain.added.any()
+    ridge = chain.added + jnp.diag(matrix) * (point - zero + chain.shift)
+    # The other batches of `MultiSteps` also add a term, which need not point to zero.
+    is_decay = (chain.added == 0) | (jnp.sign(chain.added) == jnp.sign(chain.params))
+    is_ridge = is_decay & kinks.is_penalty(g, ridge, 0 * g)
+    own = jnp.where(is_ridge, 0, g)
+    is_kinked = kinks.has_a_kink(loss, point, zero, own, hessian, history.spread)
+    hessian = backend.select(is_kinked, no_rows(g, len(g)), hessian)
+
+    def with_rest(_: Any) -> tuple[jax.Array, jax.Array]:
+        lasso = abs(other - jax.grad(loss)(kinks.across(zero, chain.shift))) / 2
+        is_penalty = is_ridge | is_decay & kinks.is_penalty(g, ridge, lasso)
+        own = jnp.where(is_penalty, 0, g)  # Or the probe would meet a lasso's kink.
+        own = jnp.where(own.any(), own, g)
+        found = kinks.at_the_kink(loss, point, value, own, history.spread, history.lowest)
+        changed = kinks.with_linear_term(found, hessian, history.spread)
+        return jnp.where(is_changed, changed, found), is_penalty
+
+    smooth = hessian.excess, is_ridge
+    excess, is_penalty = backend.when(hessian.rest.any(), with_rest, smooth)
     least, low, high = _secant(g, other, point - zero)
     here = jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2)
     is_early = history.rounds <= _FIRST_ROUNDS * len(g)
@@ -294,13 +227,24 @@ def of_loss(
     weighed, weight = _weighed(history, excess)
     history = backend.select(has_overshot, history, weighed)
     floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
-    played = point, value, g, hessian
+    played = zero, point, value, g, hessian
     negligible = jnp.where(
         (hessian.count > 0) & (here < low / 2), _NEGLIGIBLE * (at_zero - value), 0
     )
     flags = is_changed, has_overshot, has_flattened, negligible
     found = Curvature(loss, *played, floor, history.recent, least, weight, at_zero, *flags)
-    return _reviewed(history, found, excess)
+    return _reviewed(history, found._replace(is_penalty=is_penalty), excess, chain.at_zero)
+
+
+def _of_a_square(
+    falls: jax.Array, excess: jax.Array, floor: jax.Array, before: jax.Array
+) -> jax.Array:
+    """A square's value where its tangent has fallen by Σ`falls`, or `before` if as good."""
+    residual, sizes = root(excess), divide(falls, 2 * root(excess))
+    found = abs(residual - sizes.sum())
+    rounding = 4 * ROUNDINGS * jnp.finfo(falls.dtype).eps * (residual + abs(sizes).sum())
+    is_same = abs(found - root(jnp.maximum(before - floor, 0))) <= rounding
+    return jnp.where(is_same, before, floor + found**2)
 
 
 def of_value(
@@ -311,7 +255,8 @@ def of_value(
     is_new_low = (value <= history.lowest) & g.any()
     excess = jnp.where(is_new_low, margin, jnp.maximum(value - history.lowest, 0))
     history, weight = _weighed(_seen(history, value, g), excess)
-    none, floor = _no_rows(g, 1), value - excess
-    played = point, value, g, none
-    found = Curvature(None, *played, floor, history.recent, none.sizes, weight, value)
-    return _reviewed(history, found._replace(at_zero=found.modelled(zero)[0]), excess)
+    none, floor = no_rows(g, 1), value - excess
+    at_zero = _of_a_square(g * (point - zero), excess, floor, history.at_zero)
+    played = zero, point, value, g, none
+    found = Curvature(None, *played, floor, history.recent, none.sizes, weight, at_zero)
+    return _reviewed(history, found, excess, at_zero)

@@ -27,7 +27,8 @@ from pfmd_optax._core.numerics import (
 )
 from pfmd_optax._streaming import flat
 from pfmd_optax._streaming.covariances import Form
-from pfmd_optax._streaming.curvature import FLOOR, Curvature, Loss
+from pfmd_optax._streaming.curvature import FLOOR, Curvature
+from pfmd_optax._streaming.kinks import Loss
 from pfmd_optax._streaming.observations import Progress, Round, by_form, observed
 
 MOST_WEIGHTS = 1024
@@ -93,6 +94,21 @@ def _has_lead(state: FilterState) -> jax.Array:
 def played(state: FilterState) -> jax.Array:
     """The weights with which `kalman` chooses between its two filters."""
     return jax.nn.one_hot(1 * _has_lead(state), 2, dtype=state.scale.dtype)
+
+
+def _idle(
+    scale: jax.Array, params: jax.Array, g: jax.Array, excess: jax.Array, shared: Curvature
+) -> tuple[jax.Array, jax.Array]:
+    """The weights that only a penalty has moved so far, and how far each should fall.
+
+    Taken for a feature, a penalty's slope would be a tiny one, and give a huge weight. So
+    these fall towards zero by the penalty's share of the excess.
+    """
+    is_unseen = (scale == 0) & (shared.hessian.sizes == 0)
+    is_idle = (is_unseen | (params == 0)) & shared.is_penalty
+    params = jnp.where(is_idle, params, 0)
+    share = jnp.clip(divide(jnp.sum(g * params, axis=1), excess), 0, 1)
+    return is_idle, share[:, None] * params
 
 
 def _backtracked(
@@ -251,19 +267,22 @@ class Filters(Learner):
         is_valid = jnp.isfinite(values) & jnp.isfinite(g).all(axis=1)
         g = jnp.where(is_valid[:, None], g, 0)
         excess = jnp.where(is_valid, jnp.maximum(values - shared.floor, 0), 0)
+        is_idle, decay = _idle(state.scale, points - shared.zero, g, excess, shared)
+        g = jnp.where(is_idle, 0, g)
         floored = jnp.maximum(excess, FLOOR * shared.recent)
         residual = 2**0.5 * root(floored)
-        rest = jnp.where(hessian.count > 0, hessian.rest, g)
+        rest = jnp.where((hessian.count > 0) & ~is_idle, hessian.rest, g)
         kink = divide(rest, residual[:, None])
 
         weight = root(shared.weight) * is_valid
         size = weight[:, None] * hypot(jnp.broadcast_to(hessian.sizes, kink.shape), kink)
-        state, kept, waiting = self._predicted(
-            state, size, weight[:, None] * shared.least_scale, hessian.count
-        )
-        # A weight shrinks with its deviation, as far as at most doubles the excess.
+        least = jnp.where(is_idle, 0, weight[:, None] * shared.least_scale)
+        state, kept, waiting = self._predicted(state, size, least, hessian.count)
+        # A weight shrinks with its deviation, as far as at most doubles the excess, or
+        # undoes a square's residual. Any that it left would go to tiny features.
         back = (1 - kept) * points
-        rise = abs(jnp.sum(g * back, axis=1))
+        fall = jnp.sum(g * back, axis=1)
+        rise = jnp.maximum(fall / 2, -fall)
         back *= jnp.where(rise > excess, divide(excess, rise), 1)[:, None]
         back = jnp.where(shared.has_overshot, points / 2, back)
 
@@ -301,7 +320,7 @@ class Filters(Learner):
             excess=state.errors.excess
             + shared.weight * jnp.maximum(charged, shared.negligible),
         )
-        moved = saturate(points - back + moves, max_radius(g.dtype))
+        moved = saturate(points - back + moves - decay, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)
         moved = jnp.where(is_valid[:, None], moved, points)
         # Where the loss flattens, only a prior keeps the weights from growing enormous.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from pfmd_optax._core import backend
 from pfmd_optax._core.numerics import divide
 from pfmd_optax._streaming.covariances import in_turn
-from pfmd_optax._streaming.curvature import Rows
+from pfmd_optax._streaming.hessian import Rows
 
 _FEW_WEIGHTS, _CHUNK = 32, 8  # Above so many weights, rows are taken so many at once.
 

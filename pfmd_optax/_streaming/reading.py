@@ -83,12 +83,19 @@ class Reading(PassThrough):
             context = Context(start, extra | {"value_fn": loss, "value": value})
             if CURVATURE in self.inner.reads:
                 unravel = flat.unraveller(start)
+                # Weight decay's curvature would cost a row for each absent feature.
+                linear = dataclasses.replace(loss, decay=optax.tree.zeros_like(loss.decay))
                 history, found = curvature.of_loss(
                     state.history,
-                    lambda x: loss(optax.tree.add(start, unravel(x))),
+                    lambda x: linear(optax.tree.add(start, unravel(x))),
                     flat.ravel(offset),
                     -flat.ravel(zero),
-                    flat.ravel(loss.added).any(),
+                    curvature.Chain(
+                        flat.ravel(loss.added),
+                        flat.ravel(loss.point),
+                        flat.ravel(shift),
+                        loss.plain(optax.tree.sub(start, zero)),
+                    ),
                 )
                 state = state._replace(history=history)
         state, report = self.inner_step(gradient, context._replace(curvature=found), state)

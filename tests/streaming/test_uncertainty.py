@@ -43,6 +43,39 @@ def test_what_it_has_not_seen_is_not_certain(make):
     assert np.isfinite(jnp.linalg.cholesky(run.observed)).all()
 
 
+def by_value(optimizer):
+    def update(grads, state, params, value_fn, **_):
+        return optimizer.update(grads, state, params, value=value_fn(params))
+
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        pfmd.streaming(),
+        by_value(pfmd.kalman()),
+        optax.chain(optax.add_decayed_weights(1e-3), pfmd.kalman()),
+    ],
+    ids=["streaming", "the value alone", "weight decay"],
+)
+def test_a_reward_before_a_run_of_equal_ones_is_not_unlearned(optimizer):
+    """Were it taken for a wild target, a bandit's arm would lose its error bar."""
+    x = np.random.default_rng(0).normal(0, 10, (64, 60, 21)).astype(np.float32)
+    x[..., 0] = 1
+    y = np.float32((np.arange(60) == 0) ^ (np.arange(64) % 4 == 0)[:, None])
+
+    def variances(*stream):
+        def bias(_, state):
+            return pfmd.covariance(state)[0, 0]
+
+        return play(optimizer, jnp.zeros(21), stream, squared, observe=bias).observed[3:]
+
+    found = jax.jit(jax.vmap(variances))(x, y)
+    assert found.min() > 1e-8 and found.max() < 1e3
+
+
 @pytest.mark.parametrize(
     ("optimizer", "size", "held"),
     [
