@@ -16,7 +16,14 @@ import optax
 from pfmd_optax._core import backend, checks, tether, trees
 from pfmd_optax._core.blocks import Blocks
 from pfmd_optax._core.learner import Context
-from pfmd_optax._core.numerics import Tree, divide, either, product, real_dtype
+from pfmd_optax._core.numerics import (
+    Tree,
+    divide,
+    either,
+    product,
+    real_dtype,
+    where_finite,
+)
 
 Loss = Callable[[Tree], jax.Array]
 _NOT_OF_THE_LOSS = {"value_fn", "value", "grad"}  # As in Optax's line searches.
@@ -131,7 +138,9 @@ def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> A
         ratio = divide(blocks.sum(abs, gradient), blocks.sum(abs, own))
         sign = jnp.where(_is_concave(loss, point, own), -1, 1)
         entries = blocks.sum(lambda x: jnp.sign(abs(x)), own)
-        return sign * jnp.where((entries > 1) & ~differs(sign * ratio), ratio, 1)
+        share = sign * ratio * _beside_decay(blocks, gradient, own, point)
+        share = jnp.where((share > 0) & (share < 0.99), share, 1)
+        return sign * jnp.where((entries > 1) & ~differs(sign * ratio), ratio, share)
 
     def is_idle(g: jax.Array, own: jax.Array) -> jax.Array:
         return (own == 0) & (g != 0)
@@ -159,6 +168,24 @@ def aligned(blocks: Blocks, context: Context, gradient: Tree, offset: Tree) -> A
     decay = jax.tree.map(lambda *x: rate * is_idle(*x).astype(rate.dtype), gradient, own)
     shift = gaps(context, offset)
     return Aligned(loss, blocks, point, shift, is_frozen, factor, rest(factor), decay)
+
+
+def _beside_decay(blocks: Blocks, gradient: Tree, own: Tree, point: Tree) -> jax.Array:
+    """The a of gradient = a · own + b · point, each over its 1-norm. 0 if none is clear."""
+
+    def unit(tree: Tree) -> Tree:
+        return optax.tree.scale(divide(1, blocks.sum(abs, tree)), tree)
+
+    def split(tree: Tree, way: Tree) -> tuple[jax.Array, Tree]:
+        along = divide(blocks.sum(product, tree, way), blocks.sum(product, way, way))
+        return along, optax.tree.add_scale(tree, -along, way)
+
+    g, own, point = map(unit, (gradient, own, where_finite(point, point)))
+    across = split(own, point)[1]
+    found, error = split(split(g, point)[1], across)
+    entries = blocks.sum(lambda x: jnp.sign(abs(x)), g)
+    is_clear = (entries > 2) & (blocks.sum(abs, across) > 0.01)
+    return jnp.where(is_clear & (blocks.sum(abs, error) < 1e-4 * abs(found)), found, 0)
 
 
 def _is_concave(loss: Loss, point: Tree, slope: Tree) -> jax.Array:

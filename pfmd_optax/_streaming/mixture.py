@@ -13,7 +13,7 @@ import optax
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import ALL_EXTRAS, CURVATURE, Context, Learner, Report
-from pfmd_optax._core.numerics import Tree, real_dtype
+from pfmd_optax._core.numerics import Tree, divide, real_dtype
 from pfmd_optax._core.step import step_or_skip
 from pfmd_optax._streaming import hedge
 from pfmd_optax._streaming.filters import Filters
@@ -83,11 +83,21 @@ def _learn(
     return state, jax.tree.map(lambda x: jnp.asarray(x)[None], found)
 
 
+def _unscaled(losses: jax.Array, context: Context) -> jax.Array:
+    """Losses in the user's units.
+
+    Clipping shrinks the rounds in which the point played is wrong. Scores in its units
+    would favour the members that are played already.
+    """
+    return divide(losses, abs(context.extra["value_fn"].factor))
+
+
 def _scored(
     state: MixtureState, prior: jax.Array, losses: jax.Array, context: Context
 ) -> tuple[hedge.HedgeState, hedge.Usual]:
     """The hedge after this round. Where there are filters, it heeds what they find wild."""
-    given = state.hedge, state.usual, prior, losses, context.extra["value"]
+    played = _unscaled(context.extra["value"], context)
+    given = state.hedge, state.usual, prior, _unscaled(losses, context), played
     if context.curvature is None:
         return hedge.update(*given)
     sums, usual = hedge.update(*given, context.curvature.share)
@@ -168,7 +178,8 @@ class Mixture(Learner):
         after = each_member(loss, offsets)
         sizes = each_member(functools.partial(self.blocks.sum, abs), offsets)
         is_fit = jnp.isfinite(after) & jnp.isfinite(sizes) & self._is_ready(members)
-        weigh = functools.partial(hedge.weights, sums, prior, hedge.above(after, losses))
+        rises = _unscaled(hedge.above(after, losses), context)
+        weigh = functools.partial(hedge.weights, sums, prior, rises)
 
         skips = jnp.where(skipped, optax.safe_increment(state.skips), state.skips)
         state = state._replace(members=members, hedge=sums, usual=usual, skips=skips)
