@@ -13,7 +13,7 @@ import optax
 from pfmd_optax._core.blocks import Blocks, Vector, unmeasured
 from pfmd_optax._core.checks import Number
 from pfmd_optax._core.learner import ALL_EXTRAS, CURVATURE, Context, Learner, Report
-from pfmd_optax._core.numerics import Tree, divide, real_dtype
+from pfmd_optax._core.numerics import Tree, real_dtype
 from pfmd_optax._core.step import step_or_skip
 from pfmd_optax._streaming import hedge
 from pfmd_optax._streaming.filters import Filters
@@ -89,7 +89,7 @@ def _unscaled(losses: jax.Array, context: Context) -> jax.Array:
     Clipping shrinks the rounds in which the point played is wrong. Scores in its units
     would favour the members that are played already.
     """
-    return divide(losses, abs(context.extra["value_fn"].factor))
+    return losses / abs(context.extra["value_fn"].factor)
 
 
 def _scored(
