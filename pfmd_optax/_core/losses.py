@@ -177,7 +177,7 @@ def _beside_decay(blocks: Blocks, gradient: Tree, own: Tree, point: Tree) -> jax
         return optax.tree.scale(divide(1, blocks.sum(abs, tree)), tree)
 
     def split(tree: Tree, way: Tree) -> tuple[jax.Array, Tree]:
-        along = divide(blocks.sum(product, tree, way), blocks.sum(product, way, way))
+        along = divide(blocks.dot(tree, way), blocks.dot(way, way))
         return along, optax.tree.add_scale(tree, -along, way)
 
     g, own, point = map(unit, (gradient, own, where_finite(point, point)))
