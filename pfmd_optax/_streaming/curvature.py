@@ -21,7 +21,6 @@ from pfmd_optax._streaming.kinks import Loss
 FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
 _FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
 _FLAT = 1e-3  # The logistic loss has this share of its mean curvature at a margin of 10.
-_NEGLIGIBLE = 0.1  # Of what a confident prediction gains over parameters of zero.
 _WINDOW = 10  # The rounds in the recent excess.
 _OPENING = 200  # A target that proves wild after this round was late enough to be weighed.
 
@@ -84,7 +83,8 @@ class Curvature(NamedTuple):
             curvature there would outweigh all that comes later, so its weight is 0.
         has_flattened: Whether the Hessian is far below the mean curvature on the way from
             zero, as on a confident prediction of a classifier.
-        negligible: On such a prediction, an excess that it is no merit to be below.
+        stake: What a prediction that is confident and right gains over parameters of zero,
+            and else 0. Much smaller differences in loss say nothing of who is better.
         share: The weight if a feature is wild, and else 1. Such a round would favour a
             member that has yet to learn the feature.
         tamed: The share of each feature's scale to keep, below 1 if it has proved wild.
@@ -106,7 +106,7 @@ class Curvature(NamedTuple):
     is_changed: ArrayLike = False
     has_overshot: ArrayLike = False
     has_flattened: ArrayLike = False
-    negligible: ArrayLike = 0.0
+    stake: ArrayLike = 0.0
     share: ArrayLike = 1.0
     tamed: ArrayLike = 1.0
     had_wild_target: ArrayLike = False
@@ -228,10 +228,8 @@ def of_loss(
     history = backend.select(has_overshot, history, weighed)
     floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
     played = zero, point, value, g, hessian
-    negligible = jnp.where(
-        (hessian.count > 0) & (here < low / 2), _NEGLIGIBLE * (at_zero - value), 0
-    )
-    flags = is_changed, has_overshot, has_flattened, negligible
+    is_right = (hessian.count > 0) & (here < low / 2) & (4 * excess < at_zero - value)
+    flags = is_changed, has_overshot, has_flattened, jnp.where(is_right, at_zero - value, 0)
     found = Curvature(loss, *played, floor, history.recent, least, weight, at_zero, *flags)
     return _reviewed(history, found._replace(is_penalty=is_penalty), excess, chain.at_zero)
 

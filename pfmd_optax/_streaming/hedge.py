@@ -21,7 +21,7 @@ class HedgeState(NamedTuple):
 
     Attributes:
         behind: Each member's weighted loss, less the leader's.
-        gap: Δ, the weighted sum of δ, which is the inverse of the learning rate.
+        gap: Δ, the weighted sum of ρ, which is the inverse of the learning rate.
         bound: The bound on the regret against every member.
         rounds: The number of rounds so far.
     """
@@ -94,6 +94,7 @@ def update(
     losses: jax.Array,
     played: jax.Array,
     most_share: ArrayLike = 1.0,
+    least_gap: ArrayLike = 0.0,
 ) -> tuple[HedgeState, Usual]:
     """The state after the members' losses, and the loss of the point played."""
     rounds = jnp.asarray(optax.safe_increment(state.rounds))
@@ -107,6 +108,7 @@ def update(
     delta = jnp.maximum(share * ours - _mix_loss(state, prior, excess), 0)
     delta = jnp.where(delta > share * _rounding(least), delta, 0)
     rise = jnp.where(most > 0, jnp.minimum(delta, most), delta)
+    rise = jnp.maximum(rise, least_gap - state.gap)
     bound = state.bound.plus(delta - jnp.log(prior.min()) * rise + (1 - share) * ours)
 
     keep, behind = t / (t + _POWER), state.behind + excess

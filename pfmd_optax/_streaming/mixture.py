@@ -95,13 +95,18 @@ def _unscaled(losses: jax.Array, context: Context) -> jax.Array:
 def _scored(
     state: MixtureState, prior: jax.Array, losses: jax.Array, context: Context
 ) -> tuple[hedge.HedgeState, hedge.Usual]:
-    """The hedge after this round. Where there are filters, it heeds what they find wild."""
+    """The hedge after this round. Where there are filters, it heeds what they have found.
+
+    While all members classify rightly, its gap would fade and it would follow the most
+    confident one. So the gap stays above a row's stake, near that of Bayes' rule.
+    """
     played = _unscaled(context.extra["value"], context)
     given = state.hedge, state.usual, prior, _unscaled(losses, context), played
-    if context.curvature is None:
+    if (found := context.curvature) is None:
         return hedge.update(*given)
-    sums, usual = hedge.update(*given, context.curvature.share)
-    return hedge.restarted(sums, context.curvature.had_wild_target), usual
+    stake = _unscaled(found.stake / jnp.maximum(found.hessian.count, 1), context)
+    sums, usual = hedge.update(*given, found.share, stake)
+    return hedge.restarted(sums, found.had_wild_target), usual
 
 
 def mean(weights: jax.Array, stacked: Tree) -> Tree:

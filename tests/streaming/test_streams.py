@@ -211,3 +211,18 @@ def test_with_no_noise_it_stays_at_the_optimum():
 
     problems = seeds(lambda rng: (rng.normal(size=7), 10 ** rng.uniform(-1, 1, 7)), 10)
     assert (jax.vmap(error)(*problems) < 1e-8).all()
+
+
+def test_streaming_does_not_follow_the_boldest_member_between_rare_positives():
+    """On the negatives it always has the least loss, by next to nothing."""
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.normal(size=(12, 6000, 6)), np.ones((12, 6000, 1))], axis=-1)
+    logits = x @ np.append(rng.normal(0, 0.4, 6), -6)
+    y = 1.0 * (logits + rng.logistic(size=logits.shape) > 0)
+
+    def loss(w, row):
+        return optax.sigmoid_binary_cross_entropy(row[0] @ w, row[1])
+
+    run = jax.vmap(lambda *z: pfmd.regret.play(pfmd.streaming(), jnp.zeros(7), z, loss))
+    least = optax.sigmoid_binary_cross_entropy(logits, y).mean()
+    assert run(x, y).losses.mean() < 1.25 * least
