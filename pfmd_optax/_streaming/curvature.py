@@ -14,12 +14,11 @@ from jax.typing import ArrayLike
 
 from pfmd_optax._core import backend
 from pfmd_optax._core.numerics import divide, hypot, root
-from pfmd_optax._streaming import kinks, outliers
+from pfmd_optax._streaming import kinks, outliers, walls
 from pfmd_optax._streaming.hessian import ROUNDINGS, Rows, factored, no_rows
 from pfmd_optax._streaming.kinks import Loss
 
 FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
-_FIRST_ROUNDS = 8  # For each weight. Later, a wall is taken for a wild feature.
 _FLAT = 1e-3  # The logistic loss has this share of its mean curvature at a margin of 10.
 _WINDOW = 10  # The rounds in the recent excess.
 _OPENING = 200  # A target that proves wild after this round was late enough to be weighed.
@@ -69,7 +68,7 @@ class Curvature(NamedTuple):
     Attributes:
         loss: The loss of a vector of offsets, or None if only its value is known.
         zero: The offsets that give parameters of zero.
-        point: The offsets played.
+        point: The offsets played, or the foot of an exponential loss.
         value: The loss there.
         gradient: Its gradient.
         hessian: Its Hessian.
@@ -79,8 +78,6 @@ class Curvature(NamedTuple):
         weight: The round's weight, below 1 for an outlier.
         at_zero: The loss at parameters of zero.
         is_changed: Whether a chain has added a linear term.
-        has_overshot: Whether an early step went up a wall, as of an exponential loss. The
-            curvature there would outweigh all that comes later, so its weight is 0.
         has_flattened: Whether the Hessian is far below the mean curvature on the way from
             zero, as on a confident prediction of a classifier.
         stake: What a prediction that is confident and right gains over parameters of zero,
@@ -90,6 +87,8 @@ class Curvature(NamedTuple):
         tamed: The share of each feature's scale to keep, below 1 if it has proved wild.
         had_wild_target: Whether one of the first targets has proved wild.
         is_penalty: Where only a penalty gives a gradient.
+        watch: What tells a point on a wall, if the loss is known.
+        is_at_foot: Whether `point` is a foot.
     """
 
     loss: Loss | None
@@ -104,13 +103,14 @@ class Curvature(NamedTuple):
     weight: jax.Array
     at_zero: jax.Array
     is_changed: ArrayLike = False
-    has_overshot: ArrayLike = False
     has_flattened: ArrayLike = False
     stake: ArrayLike = 0.0
     share: ArrayLike = 1.0
     tamed: ArrayLike = 1.0
     had_wild_target: ArrayLike = False
     is_penalty: ArrayLike = False
+    watch: walls.Watch | None = None
+    is_at_foot: ArrayLike = False
 
     def modelled(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The loss and the gradient at another point, if the loss is a square."""
@@ -133,7 +133,7 @@ def begin(size: int, dtype: Any) -> History:
 
 
 def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array, ...]:
-    """Each feature's size in the mean curvature over a move, and that curvature's range.
+    """Each feature's size in the mean curvature over a move, and at least how much.
 
     On a confident prediction the Hessian is tiny however large a feature is. A rare feature
     that took its scale from there would get an enormous weight.
@@ -141,7 +141,7 @@ def _secant(g: jax.Array, other: jax.Array, move: jax.Array) -> tuple[jax.Array,
     rounding = 4 * ROUNDINGS * jnp.finfo(g.dtype).eps * (abs(g) + abs(other))
     low, high = (jnp.sum((g - other) * move + x * rounding * abs(move)) for x in (-1, 1))
     size = divide(jnp.maximum(abs(g - other) - rounding, 0), root(jnp.maximum(high, 0)))
-    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), low, high
+    return backend.flushed(jnp.where(jnp.isfinite(size), size, 0)), low
 
 
 def _seen(history: History, value: jax.Array, gradient: jax.Array) -> History:
@@ -174,7 +174,7 @@ def _reviewed(
     at_zero = jnp.where(jnp.isfinite(at_zero), at_zero, history.at_zero)
     change = root(abs(at_zero / 2 - history.at_zero / 2)) * (history.rounds > 1)
     most = outliers.most_weight(jax.tree.map(lambda x: x[:-1], history.lulls), sizes)
-    is_wild = (most < 1) & (found.weight < 1) & ~jnp.asarray(found.has_overshot)
+    is_wild = (most < 1) & (found.weight < 1)
     share = jnp.where(is_wild, jnp.minimum(found.weight, most), 1)
     weight = jnp.minimum(found.weight, share)
     lulls, kept = outliers.in_hindsight(
@@ -192,12 +192,30 @@ def _reviewed(
     )
 
 
+def _linearized(
+    loss: Loss, watch: walls.Watch, played: jax.Array, spread: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Where to take the Hessian, with the loss and the gradient there."""
+
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return point, *backend.flushed(jax.value_and_grad(loss)(point))
+
+    def at_the_foot(_: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return at(walls.foot(loss, watch, *found, hypot(spread, found[2])))
+
+    found = at(played)
+    is_high = found[1] - watch.value > watch.height
+    return backend.when(is_high, at_the_foot, found, costly=True)
+
+
 def of_loss(
-    history: History, loss: Loss, point: jax.Array, zero: jax.Array, chain: Chain
+    history: History, loss: Loss, played: jax.Array, zero: jax.Array, chain: Chain
 ) -> tuple[History, Curvature]:
-    """From a loss of offsets. `point` is played, and `zero` has parameters of zero."""
-    value, g = backend.flushed(jax.value_and_grad(loss)(point))
+    """From a loss of offsets. `zero` has parameters of zero."""
     at_zero, other = backend.flushed(jax.value_and_grad(loss)(zero))
+    height = walls.height(history.rounds, len(zero), history.largest)
+    watch = walls.Watch(zero, at_zero, other, height)
+    point, value, g = _linearized(loss, watch, played, history.spread)
     history, matrix = _seen(history, value, g), jax.jacrev(jax.grad(loss))(point)
     hessian, is_changed = factored(matrix, g), chain.added.any()
     ridge = chain.added + jnp.diag(matrix) * (point - zero + chain.shift)
@@ -219,19 +237,23 @@ def of_loss(
 
     smooth = hessian.excess, is_ridge
     excess, is_penalty = backend.when(hessian.rest.any(), with_rest, smooth)
-    least, low, high = _secant(g, other, point - zero)
-    here = jnp.sum(jnp.sum(hessian.rows * (point - zero), axis=1) ** 2)
-    is_early = history.rounds <= _FIRST_ROUNDS * len(g)
-    has_overshot = is_early & (value > at_zero) & (here > 2 * high)
-    has_flattened = (hessian.count > 0) & (here < _FLAT * low)
-    weighed, weight = _weighed(history, excess)
-    history = backend.select(has_overshot, history, weighed)
-    floor, weight = value - excess, jnp.where(has_overshot, 0, weight)
-    played = zero, point, value, g, hessian
+    least, low = _secant(g, other, point - zero)
+    here = hessian.bend(point - zero)
     is_right = (hessian.count > 0) & (here < low / 2) & (4 * excess < at_zero - value)
-    flags = is_changed, has_overshot, has_flattened, jnp.where(is_right, at_zero - value, 0)
-    found = Curvature(loss, *played, floor, history.recent, least, weight, at_zero, *flags)
-    return _reviewed(history, found._replace(is_penalty=is_penalty), excess, chain.at_zero)
+    # Each foot raises the height, so that a surprise that recurs counts as it is.
+    is_at_foot = (point != played).any()
+    climb = jnp.maximum(hessian.bend(played - point), height) / 2
+    history, weight = _weighed(history, excess + is_at_foot * climb)
+    local = zero, point, value, g, hessian, value - excess
+    found = Curvature(loss, *local, history.recent, least, weight, at_zero)._replace(
+        is_changed=is_changed,
+        has_flattened=(hessian.count > 0) & (here < _FLAT * low),
+        stake=jnp.where(is_right, at_zero - value, 0),
+        is_penalty=is_penalty,
+        watch=watch,
+        is_at_foot=is_at_foot,
+    )
+    return _reviewed(history, found, excess, chain.at_zero)
 
 
 def _of_a_square(

@@ -112,6 +112,21 @@ def _idle(
     return is_idle, share[:, None] * params
 
 
+def _off_walls(
+    shared: Curvature, points: jax.Array, values: jax.Array, g: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The quadratic model for filters on a wall, or for all at a foot, and who takes it."""
+    if shared.watch is None:
+        return values, g, jnp.zeros(len(values), bool)
+    is_up = jax.vmap(shared.watch.is_up)(points, values, g)
+    is_modelled = (is_up | shared.is_at_foot) & (shared.hessian.count > 0)
+
+    def modelled(own: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(backend.select)(is_modelled, jax.vmap(shared.modelled)(points), own)
+
+    return *backend.when(is_modelled.any(), modelled, (values, g)), is_modelled
+
+
 def _backtracked(
     loss: Loss, points: jax.Array, moves: jax.Array, limits: jax.Array, falls: jax.Array
 ) -> jax.Array:
@@ -265,6 +280,7 @@ class Filters(Learner):
         modelled = shared.modelled(points[-1])
         values = jnp.where(is_waiting, modelled[0], values)
         g = jnp.where(is_waiting[:, None], modelled[1], g)
+        values, g, is_modelled = _off_walls(shared, points, values, g)
         is_valid = jnp.isfinite(values) & jnp.isfinite(g).all(axis=1)
         g = jnp.where(is_valid[:, None], g, 0)
         excess = jnp.where(is_valid, jnp.maximum(values - shared.floor, 0), 0)
@@ -285,7 +301,6 @@ class Filters(Learner):
         fall = jnp.sum(g * back, axis=1)
         rise = jnp.maximum(fall / 2, -fall)
         back *= jnp.where(rise > excess, divide(excess, rise), 1)[:, None]
-        back = jnp.where(shared.has_overshot, points / 2, back)
 
         unit, weight = (
             unit_of(state.scale),
@@ -310,7 +325,8 @@ class Filters(Learner):
         if shared.loss is not None:
             rounding = 8 * jnp.finfo(g.dtype).eps * abs(values)
             limits = values + 2 * jnp.minimum(rise, excess) + rounding
-            falls = -_SUFFICIENT * (hessian.count > 0) * jnp.sum(g * moves, axis=1)
+            is_checked = (hessian.count > 0) & ~is_modelled
+            falls = -_SUFFICIENT * is_checked * jnp.sum(g * moves, axis=1)
             moves *= _backtracked(shared.loss, points - back, moves, limits, falls)[:, None]
 
         charged = jnp.where(is_waiting | ~is_valid, excess[0], excess)

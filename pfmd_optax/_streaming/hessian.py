@@ -31,6 +31,10 @@ class Rows(NamedTuple):
     rest: jax.Array
     excess: jax.Array
 
+    def bend(self, move: jax.Array) -> jax.Array:
+        """The second derivative along a move."""
+        return jnp.sum(jnp.sum(self.rows * move, axis=1) ** 2)
+
 
 def no_rows(gradient: jax.Array, most: int) -> Rows:
     zeros, count = jnp.zeros_like(gradient), jnp.zeros((), jnp.int32)

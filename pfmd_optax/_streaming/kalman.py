@@ -28,6 +28,8 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
     - A round whose e is over 100 times the largest recent one counts little.
     - A wild round with no usual ones before it is unlearned when they have come.
     - A step that lowers the loss much less than its gradient predicts is shortened.
+    - An exponential loss is expanded at its minimum, in the first rounds and after a
+      surprise.
 
     A second filter starts with 10⁹ times that variance. It is played while its recent e is
     clearly lower, as on features that are nearly collinear.

@@ -26,8 +26,7 @@ def has_a_kink(
     Then where it predicts the least value, the loss is rising with the same curvature.
     """
     way = divide(divide(g, spread), spread)
-    bend = jnp.sum(jnp.sum(hessian.rows * way, axis=1) ** 2)
-    move = -way * divide(jnp.sum(way * g), bend)
+    move = -way * divide(jnp.sum(way * g), hessian.bend(way))
 
     def probed(_: jax.Array) -> jax.Array:
         slope, curvature = jax.jvp(

@@ -172,6 +172,28 @@ def test_the_poisson_likelihood_with_no_constant(make, intercept):
     np.testing.assert_allclose(fit(make, x, y, "Poisson")[0][-1], truth, atol=0.05)
 
 
+@both
+def test_poisson_regression_on_raw_counts_with_a_long_tail(make):
+    """A first count of 80 puts the prediction far up the exponential, or far down."""
+
+    def errors(seed):
+        rng = np.random.default_rng(seed)
+        x = (rng.random((ROWS, 6)) < 0.15) * np.minimum(rng.zipf(2, (ROWS, 6)), 80)
+        x[:, 0], truth = 1, np.append(0.7, rng.normal(0, 0.02, 5))
+        return fit(make, x, rng.poisson(np.exp(x @ truth)), "Poisson")[0][-1] - truth
+
+    assert max(abs(errors(seed)[1:]).max() for seed in range(60)) < 0.1
+
+
+@both
+def test_counts_that_are_often_zero_give_their_mean(make):
+    """Each 0 finds the prediction up the exponential, and must count in full."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(100, ROWS) * (rng.random(ROWS) < 0.9)
+    path = fit(make, np.ones((ROWS, 1)), y, "Poisson")[0]
+    assert np.exp(path[-1000:].mean()) == pytest.approx(90, rel=0.03)
+
+
 def test_a_quantile_of_a_fast_season_is_calibrated():
     y = (
         3e4

@@ -218,7 +218,7 @@ def test_streaming_does_not_follow_the_boldest_member_between_rare_positives():
     rng = np.random.default_rng(0)
     x = np.concatenate([rng.normal(size=(12, 6000, 6)), np.ones((12, 6000, 1))], axis=-1)
     logits = x @ np.append(rng.normal(0, 0.4, 6), -6)
-    y = 1.0 * (logits + rng.logistic(size=logits.shape) > 0)
+    y = np.float32(logits + rng.logistic(size=logits.shape) > 0)
 
     def loss(w, row):
         return optax.sigmoid_binary_cross_entropy(row[0] @ w, row[1])
