@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pfmd_optax._core import backend
 from pfmd_optax._core.numerics import divide
 from pfmd_optax._streaming.kinks import Loss
 
@@ -18,6 +19,7 @@ _FIRST_ROUNDS = 8  # For each weight.
 _SURPRISE = 4.0  # Later, a loss must be above that at zero by so many largest excesses.
 _STEEP = 1.5  # A wall's mean slope from zero is this many times below that of its two ends.
 _GROWTH = 12.0  # Of a slope between two probes. A square's grows threefold at most.
+_ROUNDING = 1e-4  # Slopes this close to a line are a square's, and need no search.
 _OCTAVES, _HALVINGS = 16.0, 12  # The range and the length of the search for the foot.
 
 
@@ -66,14 +68,15 @@ def foot(
     def halved(share: jax.Array, octaves: jax.Array) -> tuple[jax.Array, None]:
         return share * 2 ** jnp.where(slope(share) <= 0, octaves, -octaves), None
 
-    octaves = _OCTAVES / 2 ** jnp.arange(1, _HALVINGS + 1, dtype=g.dtype)
-    share, _ = jax.lax.scan(halved, jnp.ones_like(reach), octaves)
-    behind, near, far = jax.vmap(slope)(
-        jnp.stack([-jnp.ones_like(share), 2 * share, 4 * share])
-    )
-    first = jnp.sum(g * move)
-    is_tame = jnp.where(
-        is_up, behind > _GROWTH * first, (near < -2 * first) | (far < _GROWTH * near)
-    )
-    share = jnp.where(is_up, jnp.minimum(share, 1), share)
-    return jnp.where(is_tame, point, point + share * move)
+    def searched(_: jax.Array) -> jax.Array:
+        octaves = _OCTAVES / 2 ** jnp.arange(1, _HALVINGS + 1, dtype=g.dtype)
+        share, _ = jax.lax.scan(halved, jnp.ones_like(reach), octaves)
+        near, far = jax.vmap(slope)(share * jnp.array([2, 4], g.dtype))
+        is_tame = (near < -2 * first) | (far < _GROWTH * near)
+        is_tame = jnp.where(is_up, behind > _GROWTH * first, is_tame)
+        share = jnp.where(is_up, jnp.minimum(share, 1), share)
+        return jnp.where(is_tame, point, point + share * move)
+
+    behind, first, ahead = jax.vmap(slope)(jnp.array([-1, 0, 1], g.dtype))
+    is_square = abs(behind + ahead - 2 * first) < _ROUNDING * (abs(behind) + abs(ahead))
+    return backend.when(~is_square & g.any(), searched, point)
