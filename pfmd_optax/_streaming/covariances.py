@@ -81,7 +81,7 @@ class Dense(Form):
             return spreads - seen * half, (half, spread, variance)
 
         is_one = len(rows) == 1  # A CPU is slow on many tiny products.
-        first = jnp.sum(matrix * rows, axis=1)[None] if is_one else _product(rows, matrix)
+        first = jnp.sum(matrix * rows.T, axis=0)[None] if is_one else _product(rows, matrix)
         _, (halves, spreads, variances) = in_turn(
             take, first, (jnp.arange(len(rows)), rows)
         )
@@ -111,7 +111,7 @@ class Root(Form):
     @staticmethod
     def observe(matrix: jax.Array, rows: jax.Array) -> Observed:
         def take(factor: jax.Array, row: jax.Array) -> tuple[jax.Array, Any]:
-            whitened = jnp.sum(factor * row, axis=1)
+            whitened = _product(factor, row)
             spread, variance = _product(whitened, factor), jnp.sum(whitened**2)
             factor -= jnp.outer(whitened, spread / (1 + variance + jnp.sqrt(1 + variance)))
             return factor, (spread, variance)
@@ -139,13 +139,13 @@ class Diffuse(Root):
         earlier, above = (np.tri(x, k=-1, dtype=dtype) for x in (height, blocks))
 
         def take(factor: jax.Array, row: jax.Array) -> tuple[jax.Array, Any]:
-            raw, sizes = jnp.sum(factor * row, axis=-1), abs(factor).sum(axis=-1)
+            raw, sizes = _product(factor, row), abs(factor).sum(axis=-1)
             # Rounding grows with the observation's leverage among the directions seen.
             leverage = jnp.sum(jnp.where(_UNSEEN * sizes < sizes.max(), raw**2, 0))
             rounding = 8 * jnp.finfo(dtype).eps * abs(row).max() * jnp.sqrt(1 + leverage)
             whitened = jnp.where(abs(raw) > rounding * sizes, raw, 0)
             squares = whitened**2
-            before = 1 + jnp.sum(earlier * squares[:, None], axis=-1)
+            before = 1 + _product(squares, earlier.T)
             before += jnp.sum(above * squares.sum(axis=1), axis=1, keepdims=True)
             kept = jnp.sqrt(1 + squares / before)[..., None] ** -1
             pull, along = (whitened / before)[..., None], whitened[:, None]
