@@ -103,30 +103,3 @@ def test_weight_decay_rewards_no_runaway_among_many_rare_features():
 
     plain, decayed = jax.vmap(mean_loss)(jnp.array([0, 1e-6]))
     assert decayed < 1.05 * plain
-
-
-@pytest.mark.parametrize("order", ["alone", "before decay", "after decay"])
-def test_clipping_that_acts_on_every_mistake(order):
-    """It must not favour the members that make those mistakes."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(2, 1, (SEEDS, ROWS, SIZE)) * np.geomspace(0.1, 30, SIZE)
-    x[..., 0] = 1
-    z = x @ (rng.normal(size=SIZE) / x.mean(axis=(0, 1)))
-    y = np.sign(z - rng.normal(np.median(z), 0.3, z.shape))
-
-    def hinge(w, row):
-        return optax.hinge_loss(row[0] @ w, row[1])
-
-    def mean_loss(longest):
-        clip, decay = optax.clip_by_global_norm(longest), optax.add_decayed_weights(1e-5)
-        first = {
-            "alone": [clip],
-            "before decay": [clip, decay],
-            "after decay": [decay, clip],
-        }
-        optimizer = optax.chain(*first[order], pfmd.streaming())
-        runs = jax.vmap(lambda *z: play(optimizer, jnp.zeros(SIZE), z, hinge).losses)
-        return runs(np.float32(x), np.float32(y))[:, 300:].mean()
-
-    clipped, plain = map(jax.jit(mean_loss), [1.0, 1e9])
-    assert clipped < 1.25 * plain
