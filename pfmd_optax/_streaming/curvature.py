@@ -201,11 +201,12 @@ def _linearized(
         return point, *backend.flushed(jax.value_and_grad(loss)(point))
 
     def at_the_foot(_: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return at(walls.foot(loss, watch, *found, hypot(spread, found[2])))
+        foot = at(walls.foot(loss, watch, *found, hypot(spread, found[2])))
+        return backend.select(foot[1] < found[1], foot, found)
 
     found = at(played)
     is_high = found[1] - watch.value > watch.height
-    return backend.when(is_high, at_the_foot, found, costly=True)
+    return backend.when(is_high, at_the_foot, found)
 
 
 def of_loss(

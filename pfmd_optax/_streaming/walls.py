@@ -70,7 +70,8 @@ def foot(
 
     def searched(_: jax.Array) -> jax.Array:
         octaves = _OCTAVES / 2 ** jnp.arange(1, _HALVINGS + 1, dtype=g.dtype)
-        share, _ = jax.lax.scan(halved, jnp.ones_like(reach), octaves)
+        with backend.loops():
+            share, _ = jax.lax.scan(halved, jnp.ones_like(reach), octaves)
         near, far = jax.vmap(slope)(share * jnp.array([2, 4], g.dtype))
         is_tame = (near < -2 * first) | (far < _GROWTH * near)
         is_tame = jnp.where(is_up, behind > _GROWTH * first, is_tame)
