@@ -20,6 +20,7 @@ from pfmd_optax._streaming.kinks import Loss
 
 FLOOR = 0.1  # Of the recent excess. With the absolute loss, j² would have no mean.
 _FLAT = 1e-3  # The logistic loss has this share of its mean curvature at a margin of 10.
+_NEGLIGIBLE = 0.1  # Of what a confident prediction gains over parameters of zero.
 _WINDOW = 10  # The rounds in the recent excess.
 _OPENING = 200  # A target that proves wild after this round was late enough to be weighed.
 
@@ -80,8 +81,8 @@ class Curvature(NamedTuple):
         is_changed: Whether a chain has added a linear term.
         has_flattened: Whether the Hessian is far below the mean curvature on the way from
             zero, as on a confident prediction of a classifier.
-        stake: What a prediction that is confident and right gains over parameters of zero,
-            and else 0. Much smaller differences in loss say nothing of who is better.
+        negligible: On such a prediction, an excess that it is no merit to be below.
+        stake: What a right and confident classification gains over zero, or else 0.
         share: The weight if a feature is wild, and else 1. Such a round would favour a
             member that has yet to learn the feature.
         tamed: The share of each feature's scale to keep, below 1 if it has proved wild.
@@ -104,6 +105,7 @@ class Curvature(NamedTuple):
     at_zero: jax.Array
     is_changed: ArrayLike = False
     has_flattened: ArrayLike = False
+    negligible: ArrayLike = 0.0
     stake: ArrayLike = 0.0
     share: ArrayLike = 1.0
     tamed: ArrayLike = 1.0
@@ -201,12 +203,11 @@ def _linearized(
         return point, *backend.flushed(jax.value_and_grad(loss)(point))
 
     def at_the_foot(_: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        foot = at(walls.foot(loss, watch, *found, hypot(spread, found[2])))
-        return backend.select(foot[1] < found[1], foot, found)
+        foot = at(walls.foot(loss, watch, played, value, g, hypot(spread, g)))
+        return backend.select(foot[1] < value, foot, found)
 
-    found = at(played)
-    is_high = found[1] - watch.value > watch.height
-    return backend.when(is_high, at_the_foot, found)
+    _, value, g = found = at(played)
+    return backend.when(value - watch.value > watch.height, at_the_foot, found)
 
 
 def of_loss(
@@ -240,7 +241,10 @@ def of_loss(
     excess, is_penalty = backend.when(hessian.rest.any(), with_rest, smooth)
     least, low = _secant(g, other, point - zero)
     here = hessian.bend(point - zero)
-    is_right = (hessian.count > 0) & (here < low / 2) & (4 * excess < at_zero - value)
+    gain = jnp.where((hessian.count > 0) & (here < low / 2), at_zero - value, 0)
+    is_right = (4 * excess < gain) & own.any() & ~hessian.rest.any()
+    # Past zero a classifier's slope at most doubles. An exponential's gain has no limit.
+    is_right &= loss(2 * zero - point) - at_zero < 2 * jnp.sum(other * (zero - point))
     # Each foot raises the height, so that a surprise that recurs counts as it is.
     is_at_foot = (point != played).any()
     climb = jnp.maximum(hessian.bend(played - point), height) / 2
@@ -249,7 +253,8 @@ def of_loss(
     found = Curvature(loss, *local, history.recent, least, weight, at_zero)._replace(
         is_changed=is_changed,
         has_flattened=(hessian.count > 0) & (here < _FLAT * low),
-        stake=jnp.where(is_right, at_zero - value, 0),
+        negligible=_NEGLIGIBLE * gain,
+        stake=jnp.where(is_right, gain, 0),
         is_penalty=is_penalty,
         watch=watch,
         is_at_foot=is_at_foot,

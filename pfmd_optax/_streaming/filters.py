@@ -37,7 +37,6 @@ _FIRST_VARIANCE, _BATCH_VARIANCE, _DIFFUSE_VARIANCE = 1.0, 1e4, 1e9
 _WAIT = 4  # A filter with no prior is ready after this many rows for each new weight.
 _SUFFICIENT = 0.4  # Of the fall that the gradient predicts. A quadratic loss gives over ½.
 _LEAD = 0.95  # The diffuse filter is played below this share of the first one's excess.
-_NEGLIGIBLE = 0.1  # Of a round's stake: an excess that it is no merit to be below.
 _FRACTIONS = 3.0 ** -np.arange(1, 9)
 
 
@@ -335,7 +334,7 @@ class Filters(Learner):
             + found.squares / (1 + state.rounds.astype(g.dtype)),
             rows=state.errors.rows + count * shared.weight * is_valid,
             excess=state.errors.excess
-            + shared.weight * jnp.maximum(charged, _NEGLIGIBLE * shared.stake),
+            + shared.weight * jnp.maximum(charged, shared.negligible),
         )
         moved = saturate(points - back + moves - decay, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)

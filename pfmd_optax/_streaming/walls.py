@@ -6,7 +6,7 @@ the minimum on a line downhill. That is biased if the counts are overdispersed, 
 only in the first rounds and in surprising ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def foot(
     def slope(share: jax.Array) -> jax.Array:
         return jax.jvp(loss, (point + share * move,), (move,))[1]
 
-    def halved(share: jax.Array, octaves: jax.Array) -> tuple[jax.Array, None]:
+    def halved(share: jax.Array, octaves: jax.Array) -> tuple[jax.Array, Any]:
         return share * 2 ** jnp.where(slope(share) <= 0, octaves, -octaves), None
 
     def searched(_: jax.Array) -> jax.Array:

@@ -318,3 +318,18 @@ def test_the_weights_of_one_hot_fields_stay_small(make, loss, flipped, most):
         ).observed
 
     assert jax.vmap(largest)(x, y).max() < most
+
+
+@pytest.mark.parametrize("kind", ["exposure", "gamma"])
+def test_a_huge_loss_at_zero_is_no_classification(kind):
+    """The weights of the members would stay flat."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(3, 1, (ROWS, 2)) * [0.01, 10], np.ones(ROWS)])
+    z = x @ [30, -0.03, -7 if kind == "exposure" else 12]
+    y = rng.poisson(1e4 * np.exp(z)) if kind == "exposure" else rng.gamma(9, np.exp(z) / 9)
+
+    def loss(z, y):
+        return 1e4 * jnp.exp(z) - y * z if kind == "exposure" else y * jnp.exp(-z) + z
+
+    run = play(pfmd.streaming(), jnp.zeros(3), (x, y), lambda w, r: loss(r[0] @ w, r[1]))
+    assert np.mean((run.losses - loss(z, y))[1000:]) < 0.03
