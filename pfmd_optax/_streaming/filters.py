@@ -294,12 +294,14 @@ class Filters(Learner):
         size = weight[:, None] * hypot(jnp.broadcast_to(hessian.sizes, kink.shape), kink)
         least = jnp.where(is_idle, 0, weight[:, None] * shared.least_scale)
         state, kept, waiting = self._predicted(state, size, least, hessian.count)
-        # A weight shrinks with its deviation, as far as at most doubles the excess, or
-        # undoes a square's residual. Any that it left would go to tiny features.
+        # A weight shrinks with its deviation, as far as at most doubles the excess, costs
+        # next to nothing, or undoes a square's residual. Any that it left would go to tiny
+        # features.
         back = (1 - kept) * points
         fall = jnp.sum(g * back, axis=1)
         rise = jnp.maximum(fall / 2, -fall)
-        back *= jnp.where(rise > excess, divide(excess, rise), 1)[:, None]
+        room = excess + jnp.maximum(shared.negligible, 0)
+        back *= jnp.where(rise > room, divide(room, rise), 1)[:, None]
 
         unit, weight = (
             unit_of(state.scale),

@@ -333,3 +333,10 @@ def test_a_huge_loss_at_zero_is_no_classification(kind):
 
     run = play(pfmd.streaming(), jnp.zeros(3), (x, y), lambda w, r: loss(r[0] @ w, r[1]))
     assert np.mean((run.losses - loss(z, y))[1000:]) < 0.03
+
+
+def test_the_weight_of_a_tiny_first_value_shrinks_on_a_confident_prediction():
+    """The loss is next to 0 there, but the feature's other sign would overflow it."""
+    x, y = np.array([[1, 1e-3], [1, -0.1], [1, 0.1]]), np.array([5, 0, 1])
+    path = fit(pfmd.kalman, x, y, "Poisson")[0]
+    assert path[1, 1] > 100 and abs(path[2, 1]) < path[1, 1] / 3
