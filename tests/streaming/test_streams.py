@@ -224,5 +224,5 @@ def test_streaming_does_not_follow_the_boldest_member_between_rare_positives():
         return optax.sigmoid_binary_cross_entropy(row[0] @ w, row[1])
 
     run = jax.vmap(lambda *z: pfmd.regret.play(pfmd.streaming(), jnp.zeros(7), z, loss))
-    least = optax.sigmoid_binary_cross_entropy(logits, y).mean()
+    least = optax.sigmoid_binary_cross_entropy(np.float32(logits), y).mean()
     assert run(x, y).losses.mean() < 1.25 * least
