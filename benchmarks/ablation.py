@@ -91,6 +91,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.streaming._CORRECTED_PRIOR", 1e-30),
             ("_streaming.streaming._DRIFTS", (1e-5, 1e-3, 1e-3, 0.1, 0.1, 10.0)),
             ("_streaming.hedge._POWER", 0),
+            ("_streaming.mixture._LEAST_GAP", 0.0),
             ("_streaming.outliers._GROWTH", 1e20),
             ("_streaming.filters._FIRST_VARIANCE", 10.0),
             ("_streaming.filters._BATCH_VARIANCE", 0.0),

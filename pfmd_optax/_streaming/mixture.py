@@ -19,6 +19,8 @@ from pfmd_optax._streaming import hedge
 from pfmd_optax._streaming.filters import Filters
 from pfmd_optax._wrappers.grid import Stacked
 
+_LEAST_GAP = 1.0  # In units of a row's stake.
+
 
 class MixtureState(NamedTuple):
     """The state of the mixture in `best_of` and `streaming`.
@@ -105,7 +107,7 @@ def _scored(
     if (found := context.curvature) is None:
         return hedge.update(*given)
     stake = _unscaled(found.stake / jnp.maximum(found.hessian.count, 1), context)
-    sums, usual = hedge.update(*given, found.share, stake)
+    sums, usual = hedge.update(*given, found.share, _LEAST_GAP * stake)
     return hedge.restarted(sums, found.had_wild_target), usual
 
 
