@@ -100,7 +100,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.filters.FLOOR", 0.0),
             ("_streaming.filters._SUFFICIENT", -_NEVER),
             ("_streaming.filters._LEAD", _NEVER),
-            ("_streaming.curvature._NEGLIGIBLE", 0.0),
+            ("_streaming.confidence._NEGLIGIBLE", 0.0),
             ("_streaming.outliers._SHORTEST", _NEVER),
             ("_streaming.walls._FIRST_ROUNDS", 0),
             ("_streaming.walls._SURPRISE", _NEVER),

@@ -25,11 +25,11 @@ from pfmd_optax._core.numerics import (
     root,
     saturate,
 )
-from pfmd_optax._streaming import flat
+from pfmd_optax._streaming import flat, walls
 from pfmd_optax._streaming.covariances import Form
 from pfmd_optax._streaming.curvature import FLOOR, Curvature
-from pfmd_optax._streaming.kinks import Loss
 from pfmd_optax._streaming.observations import Progress, Round, by_form, observed
+from pfmd_optax._streaming.tangents import Loss, Tangent
 
 MOST_WEIGHTS = 1024
 # A first variance is shared among the weights, and in units of their mean j².
@@ -111,19 +111,22 @@ def _idle(
     return is_idle, share[:, None] * params
 
 
-def _off_walls(
-    shared: Curvature, points: jax.Array, values: jax.Array, g: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The quadratic model for filters on a wall, or for all at a foot, and who takes it."""
-    if shared.watch is None:
-        return values, g, jnp.zeros(len(values), bool)
-    is_up = jax.vmap(shared.watch.is_up)(points, values, g)
-    is_modelled = (is_up | shared.is_at_foot) & (shared.hessian.count > 0)
+def _where_trusted(
+    shared: Curvature, own: Tangent, is_waiting: jax.Array
+) -> tuple[Tangent, jax.Array]:
+    """The tangents to learn from, and which filters a wall has made give up their own.
 
-    def modelled(own: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(backend.select)(is_modelled, jax.vmap(shared.modelled)(points), own)
+    The quadratic model serves where the shared Hessian is not a filter's own: up a wall, at
+    a foot, or while it has no prior and first strays far.
+    """
+    is_up = jax.vmap(functools.partial(walls.is_up, shared.origin, shared.height))(own)
+    is_walled = (is_up | shared.is_at_foot) & (shared.hessian.count > 0)
 
-    return *backend.when(is_modelled.any(), modelled, (values, g)), is_modelled
+    def modelled(_: tuple[Tangent, jax.Array]) -> tuple[Tangent, jax.Array]:
+        model = jax.vmap(shared.modelled)(own.point)
+        return jax.vmap(backend.select)(is_walled | is_waiting, model, own), is_walled
+
+    return backend.when((is_walled | is_waiting).any(), modelled, (own, is_walled))
 
 
 def _backtracked(
@@ -268,22 +271,17 @@ class Filters(Learner):
     ) -> tuple[FilterState, jax.Array]:
         """A step on each filter's own loss and gradient, and which of them skipped it."""
         shared: Curvature = context.curvature
-        hessian, points = (
-            shared.hessian,
-            jax.vmap(flat.ravel, axis_size=self.size)(state.offsets),
-        )
+        hessian, confidence = shared.hessian, shared.confidence
+        points = jax.vmap(flat.ravel, axis_size=self.size)(state.offsets)
         g = backend.flushed(jax.vmap(flat.ravel, axis_size=self.size)(gradients))
-        is_worse = values > shared.at_zero
-        # A filter with no prior first strays far, where the shared Hessian is not its own.
+        is_worse = values > shared.origin.value
         is_waiting = self._is_diffuse[:, 0] & (state.wait > 0)
-        modelled = shared.modelled(points[-1])
-        values = jnp.where(is_waiting, modelled[0], values)
-        g = jnp.where(is_waiting[:, None], modelled[1], g)
-        values, g, is_modelled = _off_walls(shared, points, values, g)
+        own = Tangent(points, values, g)
+        (_, values, g), is_walled = _where_trusted(shared, own, is_waiting)
         is_valid = jnp.isfinite(values) & jnp.isfinite(g).all(axis=1)
         g = jnp.where(is_valid[:, None], g, 0)
         excess = jnp.where(is_valid, jnp.maximum(values - shared.floor, 0), 0)
-        is_idle, decay = _idle(state.scale, points - shared.zero, g, excess, shared)
+        is_idle, decay = _idle(state.scale, points - shared.origin.point, g, excess, shared)
         g = jnp.where(is_idle, 0, g)
         floored = jnp.maximum(excess, FLOOR * shared.recent)
         residual = 2**0.5 * root(floored)
@@ -292,7 +290,7 @@ class Filters(Learner):
 
         weight = root(shared.weight) * is_valid
         size = weight[:, None] * hypot(jnp.broadcast_to(hessian.sizes, kink.shape), kink)
-        least = jnp.where(is_idle, 0, weight[:, None] * shared.least_scale)
+        least = jnp.where(is_idle, 0, weight[:, None] * confidence.least_scale)
         state, kept, waiting = self._predicted(state, size, least, hessian.count)
         # A weight shrinks with its deviation, as far as at most doubles the excess, costs
         # next to nothing, or undoes a square's residual. Any that it left would go to tiny
@@ -300,7 +298,7 @@ class Filters(Learner):
         back = (1 - kept) * points
         fall = jnp.sum(g * back, axis=1)
         rise = jnp.maximum(fall / 2, -fall)
-        room = excess + jnp.maximum(shared.negligible, 0)
+        room = excess + jnp.maximum(confidence.negligible, 0)
         back *= jnp.where(rise > room, divide(room, rise), 1)[:, None]
 
         unit, weight = (
@@ -326,7 +324,7 @@ class Filters(Learner):
         if shared.loss is not None:
             rounding = 8 * jnp.finfo(g.dtype).eps * abs(values)
             limits = values + 2 * jnp.minimum(rise, excess) + rounding
-            is_checked = (hessian.count > 0) & ~is_modelled
+            is_checked = (hessian.count > 0) & ~is_walled
             falls = -_SUFFICIENT * is_checked * jnp.sum(g * moves, axis=1)
             moves *= _backtracked(shared.loss, points - back, moves, limits, falls)[:, None]
 
@@ -336,13 +334,13 @@ class Filters(Learner):
             + found.squares / (1 + state.rounds.astype(g.dtype)),
             rows=state.errors.rows + count * shared.weight * is_valid,
             excess=state.errors.excess
-            + shared.weight * jnp.maximum(charged, shared.negligible),
+            + shared.weight * jnp.maximum(charged, confidence.negligible),
         )
         moved = saturate(points - back + moves - decay, max_radius(g.dtype))
         is_valid &= jnp.isfinite(abs(moves) + state.scale).all(axis=1)
         moved = jnp.where(is_valid[:, None], moved, points)
         # Where the loss flattens, only a prior keeps the weights from growing enormous.
-        anew = _WAIT * g.shape[1] * (shared.has_flattened | ~is_valid).astype(g.dtype)
+        anew = _WAIT * g.shape[1] * (confidence.has_flattened | ~is_valid).astype(g.dtype)
         state = state._replace(
             offsets=jax.vmap(flat.unraveller(context.start))(moved),
             matrices=found.matrices,
@@ -356,7 +354,7 @@ class Filters(Learner):
     ) -> tuple[FilterState, Report]:
         if context.curvature.loss is None:
             points = jax.vmap(flat.ravel, axis_size=self.size)(state.offsets)
-            values, g = jax.vmap(context.curvature.modelled)(points)
+            _, values, g = jax.vmap(context.curvature.modelled)(points)
             gradients = jax.vmap(flat.unraveller(context.start))(g)
         else:
             values, gradients = jax.vmap(

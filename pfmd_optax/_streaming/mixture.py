@@ -106,7 +106,7 @@ def _scored(
     given = state.hedge, state.usual, prior, _unscaled(losses, context), played
     if (found := context.curvature) is None:
         return hedge.update(*given)
-    stake = _unscaled(found.stake / jnp.maximum(found.hessian.count, 1), context)
+    stake = _unscaled(found.confidence.stake / jnp.maximum(found.hessian.count, 1), context)
     sums, usual = hedge.update(*given, found.share, _LEAST_GAP * stake)
     return hedge.restarted(sums, found.had_wild_target), usual
 

@@ -11,7 +11,7 @@ from pfmd_optax._core.blocks import Vector
 from pfmd_optax._core.learner import CURVATURE, STRUCTURE, Context, Report
 from pfmd_optax._core.numerics import Tree, real_dtype, where_finite
 from pfmd_optax._core.wrapper import PassThrough
-from pfmd_optax._streaming import curvature, flat
+from pfmd_optax._streaming import curvature, flat, kinks
 
 _NO_LOSS = (
     "`streaming`, `best_of` and `kalman` need the loss as a function of the parameters. "
@@ -90,7 +90,7 @@ class Reading(PassThrough):
                     lambda x: linear(optax.tree.add(start, unravel(x))),
                     flat.ravel(offset),
                     -flat.ravel(zero),
-                    curvature.Chain(
+                    kinks.Chain(
                         flat.ravel(loss.added),
                         flat.ravel(loss.point),
                         flat.ravel(shift),
