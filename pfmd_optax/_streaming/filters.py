@@ -117,14 +117,17 @@ def _where_trusted(
     """The tangents to learn from, and which filters a wall has made give up their own.
 
     The quadratic model serves where the shared Hessian is not a filter's own: up a wall, at
-    a foot, or while it has no prior and first strays far.
+    a foot, or while it has no prior and first strays far. Taken on the flat side of a wall,
+    the model has its minimum far up it, so there it serves only if it leads down.
     """
     is_up = jax.vmap(functools.partial(walls.is_up, shared.origin, shared.height))(own)
     is_walled = (is_up | shared.is_at_foot) & (shared.hessian.count > 0)
 
     def modelled(_: tuple[Tangent, jax.Array]) -> tuple[Tangent, jax.Array]:
         model = jax.vmap(shared.modelled)(own.point)
-        return jax.vmap(backend.select)(is_walled | is_waiting, model, own), is_walled
+        leads_down = jnp.sum(model.gradient * (own.point - shared.here.point), axis=1) > 0
+        takes_it = is_walled & (leads_down | shared.is_at_foot)
+        return jax.vmap(backend.select)(takes_it | is_waiting, model, own), takes_it
 
     return backend.when((is_walled | is_waiting).any(), modelled, (own, is_walled))
 

@@ -185,6 +185,16 @@ def test_poisson_regression_on_raw_counts_with_a_long_tail(make):
     assert max(abs(errors(seed)[1:]).max() for seed in range(60)) < 0.1
 
 
+@pytest.mark.parametrize("seed", [56, 83, 148])
+def test_a_prediction_far_below_a_count_sends_no_filter_up_the_exponential(seed):
+    """The quadratic model at the point played has its minimum far above the true one."""
+    rng, truth = np.random.default_rng(seed), [0.7, 0.06, 0.06, 0.06, -0.06, -0.06]
+    x = (rng.random((ROWS, 6)) < 0.3) * np.minimum(rng.zipf(2, (ROWS, 6)), 80)
+    x[:, 0] = 1
+    path = fit(pfmd.streaming, x, rng.poisson(np.exp(x @ truth)), "Poisson")[0]
+    np.testing.assert_allclose(path[-1, 1:], truth[1:], atol=0.03)
+
+
 @both
 def test_counts_that_are_often_zero_give_their_mean(make):
     """Each 0 finds the prediction up the exponential, and must count in full."""
