@@ -36,7 +36,8 @@ class Round(NamedTuple):
         hessian: The first rows, which all filters share.
         kink: The last row, which is that of the rest.
         residual: That row's residual.
-        share: Below 1 where that residual is at its floor, so as not to step past a kink.
+        share: Of that residual, the most that a step removes. All of it takes a square to
+            its minimum, and half takes a straight line to its kink.
         units: The factor that puts a row in a matrix's units, at the round's weight.
         weight: The root of that weight.
         waiting: Noise that a matrix does not hold yet.
