@@ -84,11 +84,22 @@ class Curvature(NamedTuple):
     tamed: ArrayLike = 1.0
     had_wild_target: ArrayLike = False
 
+    @property
+    def reach(self) -> ArrayLike:
+        """In excesses, how far the rest's tangent falls before the loss is least.
+
+        That is 1 at a kink, and 2 on a square. A value alone is taken for a square's, and
+        so is a term that a chain adds to a smooth loss.
+        """
+        if self.loss is None:
+            return 2
+        return jnp.where(self.is_changed & (self.hessian.count > 0), 2, 1)
+
     def modelled(self, point: jax.Array) -> Tangent:
-        """The tangent at another point, if the loss is a square."""
+        """The tangent at another point, on a square with the same minimum."""
         (_, value, g), move = self.here, point - self.here.point
         rows, excess = self.hessian.rows, value - self.floor
-        ratio = 1 + divide(jnp.sum(g * move), 2 * excess)
+        ratio = 1 + divide(jnp.sum(g * move), self.reach * excess)
         seen = jnp.sum(rows * move, axis=1)
         rise = jnp.sum(g * move) + jnp.sum(seen**2) / 2
         return backend.select(

@@ -316,7 +316,7 @@ class Filters(Learner):
                 hessian,
                 kink,
                 residual,
-                divide(excess, floored) / (1 if shared.loss is None else 2),
+                divide(excess, floored) * shared.reach / 2,
                 divide(weight[:, None], unit),
                 weight,
                 waiting,
