@@ -24,12 +24,15 @@ class Confidence(NamedTuple):
     Attributes:
         least_scale: Each feature's size in the mean curvature. A rare feature that took its
             scale from the Hessian would get an enormous weight.
+        most_excess: A cap on the excess that the Hessian predicts. On a confident mistake
+            that is exponential in the margin, and would pass for wild.
         has_flattened: Whether the Hessian is far below the mean curvature.
         negligible: An excess that it is no merit to be below.
         stake: What a right and confident classification gains over zero, or else 0.
     """
 
     least_scale: jax.Array
+    most_excess: ArrayLike = jnp.inf
     has_flattened: ArrayLike = False
     negligible: ArrayLike = 0.0
     stake: ArrayLike = 0.0
@@ -50,7 +53,12 @@ def judged(
     move, is_smooth = here.point - origin.point, ~hessian.rest.any()
     least_scale, mean = _secant(origin, here)
     bend = jnp.where(hessian.count > 0, hessian.bend(move), jnp.inf)
-    gain = jnp.where(bend < mean / 2, origin.value - here.value, 0)
+    is_confident = bend < mean / 2
+    gain = jnp.where(is_confident, origin.value - here.value, 0)
+    slope = jnp.sum(here.gradient * move)
+    most = jnp.where(
+        is_confident & is_smooth, mean + slope * divide(slope, 2 * mean), jnp.inf
+    )
 
     def if_a_class(_: jax.Array) -> jax.Array:
         """Past zero a classifier's slope at most doubles, and an exponential's does not."""
@@ -60,4 +68,4 @@ def judged(
     is_right = is_smooth & (4 * hessian.excess < gain)
     is_right &= jnp.where(is_ridge, 0, here.gradient).any()
     stake = backend.when(is_right, if_a_class, jnp.zeros_like(gain))
-    return Confidence(least_scale, bend < _FLAT * mean, _NEGLIGIBLE * gain, stake)
+    return Confidence(least_scale, most, bend < _FLAT * mean, _NEGLIGIBLE * gain, stake)

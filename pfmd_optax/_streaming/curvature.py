@@ -177,6 +177,7 @@ def of_loss(
     )
     judged = confidence.judged(loss, origin, here, hessian, is_ridge)
     # Each foot raises the height, so that a surprise that recurs counts as it is.
+    excess = jnp.minimum(excess, judged.most_excess)
     is_at_foot = (here.point != played).any()
     climb = jnp.maximum(hessian.bend(played - here.point), height) / 2
     history, weight = _weighed(history, excess + is_at_foot * climb)

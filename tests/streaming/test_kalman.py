@@ -218,6 +218,27 @@ def test_a_new_feature_steps_to_the_kink_and_not_past_it(loss):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_confident_mistake_is_no_outlier(rows):
+    """Its slope is about 1 at any margin, so the step is in proportion to the feature."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(501, rows, 2))
+    y = 2 * x[..., 0] + rng.logistic(size=(501, rows)) > 0
+    x[500], y[500] = np.eye(2)[:rows], 0
+
+    def logistic(w, z):
+        return optax.sigmoid_binary_cross_entropy(z[0] @ w, z[1]).mean()
+
+    def step(feature):
+        own = jnp.asarray(x).at[500, 0, 0].set(feature)
+        run = play(pfmd.kalman(), own, y, logistic, observe=lambda w, _: w)
+        return (run.params - run.observed[500])[0] / feature
+
+    steps = jax.vmap(step)(jnp.array([3.0, 5.0, 6.0]))
+    np.testing.assert_allclose(steps / steps[0], 1, rtol=0.05)
+
+
+@pytest.mark.slow
 def test_a_nearly_exact_prediction_does_not_stall_it():
     """With the absolute loss, j grows as the residual vanishes. The level moves later."""
     draws = np.random.default_rng(0).normal(np.repeat([1, 6], 300)).astype("f")
