@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pfmd_optax._core import backend
 from pfmd_optax._core.numerics import divide, hypot
 
 _GROWTH = 100.0  # A round counts in full up to this many times the largest size so far.
@@ -51,9 +52,14 @@ def in_hindsight(lull: Lull, size: jax.Array) -> tuple[Lull, jax.Array]:
     """Finds sizes that came too early for `weigh`, and gives the share of the norm to keep.
 
     They were wild if they outweigh a much longer lull. A gradual fall never counts, since
-    the lull then begins with a size near theirs.
+    the lull then begins with a size near theirs. So that no lesser wild size hides in
+    a lull, it ends at one far above its own, and a short one begins anew at one far below.
     """
+    is_lower = (size > 0) & (_GROWTH * size * jnp.sqrt(lull.length) < lull.own)
+    ended = Lull(lull.earlier + lull.length, 0 * lull.length, lull.total, 0 * lull.own)
+    lull = backend.select(is_lower & (lull.length < _SHORTEST), ended, lull)
     is_loud = (size > 0) & (_QUIET * size * jnp.sqrt(lull.earlier) >= lull.total)
+    is_loud |= _is_wild(lull.own, size)
     length, total = lull.length + (size > 0), hypot(lull.total, size)
     earlier = lull.earlier + jnp.where(is_loud, length, 0)
     length, own = (jnp.where(is_loud, 0, x) for x in (length, hypot(lull.own, size)))

@@ -75,6 +75,15 @@ def test_wild_rows_among_the_first(make, loss, rows, field):
 
 
 @both
+@pytest.mark.parametrize("field", ["feature", "target"])
+@pytest.mark.parametrize("row", [1, 5, 9])
+def test_a_wild_first_row_does_not_hide_a_smaller_one(make, field, row):
+    x, y = raw_regression()
+    (x[:, 0] if field == "feature" else y)[[0, 2, row]] = 999_999, 10_000, 200_000
+    assert np.mean(fit(make, x, y)[1][200:500] ** 2) < 0.013
+
+
+@both
 def test_a_late_feature_whose_first_value_is_wild(make):
     x, y = raw_regression()
     y[:500] -= 3 * x[:500, 2]
