@@ -142,10 +142,11 @@ def _reviewed(
     """
     kink = divide(found.hessian.rest, root(2 * jnp.maximum(excess, FLOOR * found.recent)))
     sizes = jnp.maximum(hypot(found.hessian.sizes, kink), found.confidence.least_scale)
-    sizes = jnp.where(found.is_penalty, 0, sizes)
     at_zero = jnp.where(jnp.isfinite(at_zero), at_zero, history.at_zero)
     change = root(abs(at_zero / 2 - history.at_zero / 2)) * (history.rounds > 1)
     most = outliers.most_weight(jax.tree.map(lambda x: x[:-1], history.lulls), sizes)
+    # Only now, since a wild feature has a ridge's gradient.
+    sizes = jnp.where(found.is_penalty, 0, sizes)
     is_wild = (most < 1) & (found.weight < 1)
     share = jnp.where(is_wild, jnp.minimum(found.weight, most), 1)
     weight = jnp.minimum(found.weight, share)
@@ -176,8 +177,8 @@ def of_loss(
         loss, origin, here, chain, history.spread, history.lowest
     )
     judged = confidence.judged(loss, origin, here, hessian, is_ridge)
-    # Each foot raises the height, so that a surprise that recurs counts as it is.
     excess = jnp.minimum(excess, judged.most_excess)
+    # Each foot raises the height, so that a surprise that recurs counts as it is.
     is_at_foot = (here.point != played).any()
     climb = jnp.maximum(hessian.bend(played - here.point), height) / 2
     history, weight = _weighed(history, excess + is_at_foot * climb)

@@ -84,6 +84,14 @@ def test_a_wild_first_row_does_not_hide_a_smaller_one(make, field, row):
 
 
 @both
+def test_a_wild_feature_is_no_ridge(make):
+    """It makes all of the residual, so its gradient is its curvature times its weight."""
+    x, y = raw_regression()
+    x[1500, 0], x[1502], y[1502] = 1e4, [5e3, 0, 0, 0], 0
+    assert np.mean(fit(make, x, y)[1][1503:1600] ** 2) < 0.014
+
+
+@both
 def test_a_late_feature_whose_first_value_is_wild(make):
     x, y = raw_regression()
     y[:500] -= 3 * x[:500, 2]
