@@ -120,6 +120,9 @@ def _where_trusted(
     a foot, or while it has no prior and first strays far. Taken on the flat side of a wall,
     the model has its minimum far up it, so there it serves only if it leads down.
     """
+    # Only the last can wait. To model all would cost a quarter of a step under `vmap`.
+    last = shared.modelled(own.point[-1])
+    own = jax.vmap(backend.select, (0, None, 0))(is_waiting, last, own)
     is_up = jax.vmap(functools.partial(walls.is_up, shared.origin, shared.height))(own)
     is_walled = (is_up | shared.is_at_foot) & (shared.hessian.count > 0)
 
@@ -127,9 +130,9 @@ def _where_trusted(
         model = jax.vmap(shared.modelled)(own.point)
         leads_down = jnp.sum(model.gradient * (own.point - shared.here.point), axis=1) > 0
         takes_it = is_walled & (leads_down | shared.is_at_foot)
-        return jax.vmap(backend.select)(takes_it | is_waiting, model, own), takes_it
+        return jax.vmap(backend.select)(takes_it, model, own), takes_it
 
-    return backend.when((is_walled | is_waiting).any(), modelled, (own, is_walled))
+    return backend.when(is_walled.any(), modelled, (own, is_walled))
 
 
 def _backtracked(
