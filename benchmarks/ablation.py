@@ -99,6 +99,7 @@ CHANGES: dict[str, tuple[list[str], list[tuple[str, Any]]]] = {
             ("_streaming.filters._WAIT", 0),
             ("_streaming.filters.FLOOR", 0.0),
             ("_streaming.filters._SUFFICIENT", -_NEVER),
+            ("_streaming.filters._FAST", _NEVER),
             ("_streaming.filters._LEAD", _NEVER),
             ("_streaming.confidence._NEGLIGIBLE", 0.0),
             ("_streaming.outliers._SHORTEST", _NEVER),

@@ -37,6 +37,7 @@ _FIRST_VARIANCE, _BATCH_VARIANCE, _DIFFUSE_VARIANCE = 1.0, 1e4, 1e9
 _WAIT = 4  # A filter with no prior is ready after this many rows for each new weight.
 _SUFFICIENT = 0.4  # Of the fall that the gradient predicts. A quadratic loss gives over ½.
 _LEAD = 0.95  # The diffuse filter is played below this share of the first one's excess.
+_FAST = 0.1  # With this much drift, known features may step past a kink to follow a trend.
 _FRACTIONS = 3.0 ** -np.arange(1, 9)
 
 
@@ -174,6 +175,9 @@ class Filters(Learner):
     def _is_diffuse(self) -> np.ndarray:
         return np.array([[form.is_diffuse] for form in self.forms for _ in form.drifts])
 
+    def _drifts(self, dtype: Any) -> jax.Array:
+        return jnp.array([[x] for form in self.forms for x in form.drifts], dtype)
+
     def init(self, start: Tree) -> FilterState:
         size, dtype = flat.size(start), real_dtype(start)
         if size > MOST_WEIGHTS:
@@ -252,7 +256,7 @@ class Filters(Learner):
         )
         later = kept * divide(unit_of(scale), unit_of(old))
         columns = jnp.where(old > 0, later, jnp.where(scale > 0, root(first), 1))
-        drifts = jnp.array([[x] for form in self.forms for x in form.drifts], t.dtype)
+        drifts = self._drifts(t.dtype)
         noise = jnp.where(old > 0, drifts * per_mean_square, 0)
 
         predictors = [
@@ -297,6 +301,8 @@ class Filters(Learner):
         weight = root(shared.weight) * is_valid
         size = weight[:, None] * hypot(jnp.broadcast_to(hessian.sizes, kink.shape), kink)
         least = jnp.where(is_idle, 0, weight[:, None] * confidence.least_scale)
+        is_known = ~is_waiting & (size <= state.scale).all(axis=1)
+        is_fast = is_known & (self._drifts(g.dtype)[:, 0] >= _FAST)
         state, kept, waiting = self._predicted(state, size, least, hessian.count)
         # A weight shrinks with its deviation, as far as at most doubles the excess, costs
         # next to nothing, or undoes a square's residual. Any that it left would go to tiny
@@ -319,7 +325,7 @@ class Filters(Learner):
                 hessian,
                 kink,
                 residual,
-                divide(excess, floored) * shared.reach / 2,
+                divide(excess, floored) * jnp.where(is_fast, 2, shared.reach) / 2,
                 divide(weight[:, None], unit),
                 weight,
                 waiting,

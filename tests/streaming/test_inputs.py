@@ -221,14 +221,15 @@ def test_counts_that_are_often_zero_give_their_mean(make):
     assert np.exp(path[-1000:].mean()) == pytest.approx(90, rel=0.03)
 
 
-def test_a_quantile_of_a_fast_season_is_calibrated():
-    y = (
-        3e4
-        + 7e3 * np.sin(2 * np.pi * T / 48)
-        + np.random.default_rng(0).normal(0, 200, ROWS)
-    )
-    errors = fit(pfmd.streaming, np.ones((ROWS, 1)), y, "pinball")[1]
-    assert np.mean(errors[1000:] > 0) == pytest.approx(0.05, abs=0.02)
+@pytest.mark.parametrize("kind", ["season", "walk"])
+def test_a_quantile_that_moves_fast_is_calibrated_and_beats_the_last_value(kind):
+    noise = np.random.default_rng(0).normal(0, 200, ROWS)
+    y = 3e4 + 7e3 * np.sin(2 * np.pi * T / 48) + noise
+    y = y if kind == "season" else noise.cumsum()
+    errors = fit(pfmd.streaming, np.ones((ROWS, 1)), y, "pinball")[1][1000:]
+    assert np.mean(errors > 0) == pytest.approx(0.05, abs=0.02)
+    last = LOSSES["pinball"](y[:-1], y[1:]).mean()
+    assert LOSSES["pinball"](errors, 0).mean() < last / 2
 
 
 def raw_features(rng, *shape):

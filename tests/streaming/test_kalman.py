@@ -209,11 +209,11 @@ def test_losses_with_a_kink(loss, optimum):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", [jnp.abs, optax.huber_loss], ids=["absolute", "Huber"])
-def test_a_new_feature_steps_to_the_kink_and_not_past_it(loss):
+@pytest.mark.parametrize(("loss", "drift"), [(jnp.abs, 0.0), (optax.huber_loss, 1.0)])
+def test_a_new_feature_steps_to_the_kink_and_not_past_it(loss, drift):
     x = np.column_stack([np.ones(201), np.arange(201) == 200])
     y = np.append(np.random.default_rng(0).normal(size=200), 1000)
-    run = play(pfmd.kalman(), x, y, lambda w, z: loss(z[0] @ w - z[1]))
+    run = play(pfmd.kalman(drift), x, y, lambda w, z: loss(z[0] @ w - z[1]))
     assert run.params.sum() == pytest.approx(1000, rel=0.01)
 
 
@@ -243,9 +243,9 @@ def test_a_nearly_exact_prediction_does_not_stall_it():
     """With the absolute loss, j grows as the residual vanishes. The level moves later."""
     draws = np.random.default_rng(0).normal(np.repeat([1, 6], 300)).astype("f")
     run = pfmd.regret.play(
-        pfmd.kalman(0.01),
+        pfmd.kalman(0.001),
         0.0,
-        (draws, np.arange(600) == 200),
+        (draws, np.arange(600) % 50 == 49),
         lambda w, y: abs(w - y),
         adversary=lambda w, z: jnp.where(z[1], w + 1e-6, z[0]),
     )
