@@ -101,6 +101,9 @@ def _at_the_kink(
     # Along the move, the tangents are value − s · reach and far + (s − 1) · slope.
     share = jnp.where(slope > 0, divide(value - far + slope, reach + slope), 1)
     excess = jnp.where(slope > 0, share * reach, value - far)
+    # A large constant in the loss may round a small excess away.
+    rounding = 4 * jnp.finfo(g.dtype).eps * abs(value)
+    excess = jnp.where((excess <= 0) & (-rounding <= excess), rounding / 8, excess)
     return jnp.where((excess > 0) & (excess < jnp.inf), excess, reach / 2)
 
 
