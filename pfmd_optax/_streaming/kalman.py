@@ -27,6 +27,7 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
     - A weight whose j is larger than all earlier ones together shrinks, with its variance.
     - A round whose e is over 100 times the largest recent one counts little.
     - A wild round with no usual ones before it is unlearned when they have come.
+    - A step stops at a kink, unless `drift` is 0.1 or more and no feature is new.
     - A step that lowers the loss much less than its gradient predicts is shortened.
     - An exponential loss is expanded at its minimum, in the first rounds and after a
       surprise.
