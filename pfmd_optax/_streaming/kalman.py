@@ -36,7 +36,8 @@ def kalman(drift: Number = 0.0) -> optax.GradientTransformationExtraArgs:
     clearly lower, as on features that are nearly collinear.
 
     With `value=loss` in place of `value_fn`, all of the gradient is that last row, and the
-    least value is taken to be 0, or the lowest seen. That suits one example at a time.
+    least value is taken to be 0, or the lowest seen. The loss is taken for a square, so a
+    step may pass a kink. That suits one example at a time.
 
     Args:
         drift: The process noise. A weight's memory is about 1/√drift rounds. Above 16
